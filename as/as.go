@@ -154,7 +154,7 @@ func callSettings(f *settings.File) call.Settings {
 	return call.Settings{
 		Interworking: interworking(f), Learn: f.Translator.Learn, Contact: f.Cluster.Contact,
 		MaxCalls: f.Limits.Calls, MaxSubscriberCalls: f.Limits.SubscriberCalls, MaxStreams: f.Limits.Streams,
-		Hold: f.Buffer.Hold, Grace: f.Translator.Grace, Ring: f.Limits.Ring, Silence: f.Limits.Silence,
+		Hold: f.Buffer.Hold, Grace: f.Translator.Grace, Ring: f.Limits.Ring, Silence: f.Limits.Silence, Offline: f.Limits.Offline,
 		Delay: f.Optimize.Delay, Spread: f.Optimize.Spread, Patience: f.Translator.Patience,
 	}
 }

@@ -69,6 +69,8 @@ type Settings struct {
 	Patience time.Duration
 	// Ring limits an unanswered call, and Silence one whose media has died.
 	Ring, Silence time.Duration
+	// Offline limits how long a data call waits for a subscriber who does not answer.
+	Offline time.Duration
 	// Delay is for the policy OptimizeAfterDelay. Spread is the paper's T.
 	Delay, Spread time.Duration
 }

@@ -52,7 +52,7 @@ var Live = []string{
 	"log", "subscriber", "subscriber_file", "route", "ims", "optimize", "sip.certificate", "sip.key", "sip.authority", "sip.proxies",
 	"buffer.hold", "translator.learn", "translator.patience", "translator.certificate", "translator.key", "translator.authority",
 	"limits.calls", "limits.subscriber_calls", "limits.streams",
-	"limits.request_rate", "limits.call_rate", "limits.ring", "limits.silence", "admin.token",
+	"limits.request_rate", "limits.call_rate", "limits.ring", "limits.silence", "limits.offline", "admin.token",
 }
 
 // SIP is the [sip] table.
@@ -113,6 +113,7 @@ type Limits struct {
 	CallRate        int           `toml:"call_rate"`
 	Ring            time.Duration `toml:"ring"`
 	Silence         time.Duration `toml:"silence"`
+	Offline         time.Duration `toml:"offline"`
 }
 
 // Route is one [[route]].
@@ -150,7 +151,7 @@ func Default() File {
 		MGCP:         MGCP{Endpoints: 1024},
 		Limits: Limits{
 			Calls: 200_000, SubscriberCalls: 10_000, Contacts: 16, Streams: call.MaxStreams, Connections: 20_000,
-			RequestRate: 20_000, CallRate: 10_000, Ring: 3 * time.Minute, Silence: time.Minute,
+			RequestRate: 20_000, CallRate: 10_000, Ring: 3 * time.Minute, Silence: time.Minute, Offline: 25 * time.Hour,
 		},
 	}
 }
