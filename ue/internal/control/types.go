@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/trimplus/trimplus/internal/exam"
 	"github.com/trimplus/trimplus/translator"
 )
 
@@ -37,6 +38,8 @@ type Status struct {
 	Calls      []Call            `json:"calls"`
 	Goroutines int               `json:"goroutines"`
 	Translator translator.Status `json:"translator"`
+	// Warnings is what the agent has found wrong with its host, each with its mend.
+	Warnings []exam.Finding `json:"warnings,omitempty"`
 }
 
 // Link describes one of the configured links.
