@@ -14,9 +14,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// deviceQueue is how many packets a TUN device holds for the carrier: several
-// seconds of the fastest traffic that the carrier can move.
-const deviceQueue = 1 << 17
+// deviceQueue is how many packets a TUN device holds for the carrier. Debian's
+// kernels 6.1 and 6.12 refuse a longer txqueuelen.
+const deviceQueue = 32767
 
 // End is a host's interface on a link.
 type End struct {
