@@ -83,24 +83,29 @@ func (s *Server) start(file *settings.File, fake standin.Host) error {
 	if env.World == nil {
 		env.World = world.Real{}
 	}
+	var err error
+	if env.Advertised, err = s.openAdvertised(file, fake); err != nil {
+		return err
+	}
 	if err := s.openRecords(file, env); err != nil {
 		return err
 	}
-	node, err := s.openState(file, fake) // first, since its lock keeps a second server off our translator
+	node, err := s.openState(file, fake, env.Advertised) // first, since its lock keeps a second server off our translator
 	if err != nil {
 		return err
 	}
 	if err := s.openTranslators(file, fake, env); err != nil {
 		return err
 	}
-	s.front = dispatch.New(file, s.log, node)
+	s.front = dispatch.New(file, s.log, node, env.Advertised)
 	env.Auth, env.Store = s.front, node
 	ready := make(chan struct{})
 	defer close(ready)
 	env.Stack = sipstack.New(sipstack.Options{
 		World: env.World, Log: s.log, Handle: s.front.Handle, TLS: file.TLS(), MaxConnections: file.Limits.Connections,
 		Relay: node.Relay(), Ready: ready, Screen: s.front.Screen,
-		Unwanted: func(invite *sipstack.Outgoing, res *sip.Response) { s.front.Calls.Unwanted(invite, res) },
+		Advertise: node.SentBy,
+		Unwanted:  func(invite *sipstack.Outgoing, res *sip.Response) { s.front.Calls.Unwanted(invite, res) },
 	})
 	s.front.Stack, s.front.Calls = env.Stack, call.NewTable(env)
 	s.calls.Store(s.front.Calls)
@@ -152,7 +157,7 @@ func (s *Server) release() (err error) {
 
 func callSettings(f *settings.File) call.Settings {
 	return call.Settings{
-		Interworking: interworking(f), Learn: f.Translator.Learn, Contact: f.Cluster.Contact,
+		Interworking: interworking(f), Learn: f.Translator.Learn, Contact: f.Cluster.Contact, Ports: f.Translator.PortRange(),
 		MaxCalls: f.Limits.Calls, MaxSubscriberCalls: f.Limits.SubscriberCalls, MaxStreams: f.Limits.Streams,
 		Hold: f.Buffer.Hold, Grace: f.Translator.Grace, Ring: f.Limits.Ring, Silence: f.Limits.Silence, Offline: f.Limits.Offline,
 		Delay: f.Optimize.Delay, Spread: f.Optimize.Spread, Patience: f.Translator.Patience,

@@ -24,7 +24,7 @@ func (s *Server) openMGCP(f *settings.File, env *call.Env) (*mgcp.Gateway, error
 	}
 	gateway, err := mgcp.Open(mgcp.Config{
 		Listen: m.Listen, Agents: config.Prefixes(m.Agents), Notify: m.Notify, Domain: f.Domain, Endpoints: m.Endpoints,
-		Link: f.AllRealms()[0].Link, Pool: env.Realms[0].Pool, OnHost: env.OnHost,
+		Link: f.AllRealms()[0].Link, Pool: env.Realms[0].Pool, OnHost: env.OnHost, Advertised: env.Advertised,
 		Translator: env.Translator, World: env.World, Log: s.log,
 	})
 	if err == nil {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/trimplus/trimplus/as/internal/advertise"
 	"github.com/trimplus/trimplus/as/internal/call"
 	"github.com/trimplus/trimplus/as/internal/cluster"
 	"github.com/trimplus/trimplus/as/internal/settings"
@@ -24,8 +25,8 @@ const (
 	ringingPoll = 50 * time.Millisecond
 )
 
-func (s *Server) openState(file *settings.File, fake standin.Host) (*cluster.Node, error) {
-	c := cluster.Config{Store: fake.Store, Log: s.log, Lease: file.Cluster.Lease}
+func (s *Server) openState(file *settings.File, fake standin.Host, advertised *advertise.Map) (*cluster.Node, error) {
+	c := cluster.Config{Store: fake.Store, Log: s.log, Lease: file.Cluster.Lease, Advertised: advertised}
 	if c.Store == nil && fake.World == nil {
 		var err error
 		if c.Store, err = openStore(file); err != nil {

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/trimplus/trimplus/as/internal/advertise"
 	"github.com/trimplus/trimplus/as/internal/call"
 	"github.com/trimplus/trimplus/as/internal/pool"
 	"github.com/trimplus/trimplus/as/internal/settings"
@@ -30,7 +31,7 @@ func (s *Server) openTranslators(file *settings.File, fake standin.Host, env *ca
 	}
 	s.identity = file.Identity()
 	if len(file.Translator.Remotes) > 0 {
-		remotes, err := s.openRemotes(file, fake, realms)
+		remotes, err := s.openRemotes(file, fake, realms, env.Advertised)
 		env.Translator, env.Pool, env.OnHost = remotes, remotes, func(a netip.Addr) bool { return own(a) || remotes.OnHost(a) }
 		return err
 	}
@@ -47,8 +48,8 @@ func (s *Server) openTranslators(file *settings.File, fake standin.Host, env *ca
 	return nil
 }
 
-func (s *Server) openRemotes(file *settings.File, fake standin.Host, realms [][]netip.Prefix) (*pool.Remote, error) {
-	c := pool.Config{Realms: realms, Timeout: file.Translator.Timeout, Log: s.log, Wake: func(id string) {
+func (s *Server) openRemotes(file *settings.File, fake standin.Host, realms [][]netip.Prefix, advertised *advertise.Map) (*pool.Remote, error) {
+	c := pool.Config{Realms: realms, Advertised: advertised, Timeout: file.Translator.Timeout, Log: s.log, Wake: func(id string) {
 		if calls := s.calls.Load(); calls != nil {
 			calls.Wake(id)
 		}
@@ -64,7 +65,11 @@ func (s *Server) openRemotes(file *settings.File, fake standin.Host, realms [][]
 			}
 			member, s.closers = client, append(s.closers, client.Close)
 		}
-		c.Members = append(c.Members, pool.Entry{Name: r.Name, Address: r.Address.String(), Member: member})
+		entry := pool.Entry{Name: r.Name, Address: r.Address.String(), Member: member}
+		for _, public := range r.Advertise {
+			entry.Advertise = append(entry.Advertise, public.Addr)
+		}
+		c.Members = append(c.Members, entry)
 	}
 	remotes := pool.Open(c)
 	s.closers = append(s.closers, remotes.Close)

@@ -114,7 +114,7 @@ func (o *Outgoing) sendAck(req *sip.Request, a ack, failed func(error)) ack {
 	if branch == "" {
 		branch = o.branch
 	}
-	m := prepare(req, a.flow, branch, o.tracer)
+	m := o.stack.prepare(req, a.flow, branch, o.tracer)
 	a.wire, a.body = m.wire, m.HasBody
 	if err := o.stack.send(m, failed); err != nil && failed != nil { // or else the peer repeats her response
 		go failed(err)

@@ -81,7 +81,7 @@ func transportOf(u header.URI) Transport {
 // Flow is the way to one peer (RFC 5626).
 type Flow struct {
 	Transport Transport `json:"transport"`
-	// Local is the listener, and so what Via and Contact name.
+	// Local is the listener.
 	Local  netip.AddrPort `json:"local"`
 	Remote netip.AddrPort `json:"remote"`
 	// Realm numbers the network that both addresses belong to, where a node has several.

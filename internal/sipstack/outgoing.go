@@ -76,7 +76,7 @@ func (s *Stack) RequestTraced(req *sip.Request, f Flow, t Tracer, respond func(*
 
 // Send sends a request that has no transaction, such as the ACK of a 2xx.
 func (s *Stack) Send(req *sip.Request, f Flow) {
-	_ = s.write(f, encodeRequest(req, f, s.newBranch()), nil) // the peer repeats her 2xx
+	_ = s.write(f, s.encodeRequest(req, f, s.newBranch()), nil) // the peer repeats her 2xx
 }
 
 // KeepAlive keeps a NAT open for a peer. It sends OPTIONS and not a blank line,
@@ -84,7 +84,7 @@ func (s *Stack) Send(req *sip.Request, f Flow) {
 func (s *Stack) KeepAlive(uri string, f Flow) {
 	req := NewRequest(sip.OPTIONS, uri)
 	header.Add(req, "Max-Forwards", "0") // for the first hop to answer
-	header.Add(req, "From", "<"+f.URI("keep-alive")+">;tag="+NewID())
+	header.Add(req, "From", "<"+s.URI(f, "keep-alive")+">;tag="+NewID())
 	header.Add(req, "To", "<"+uri+">")
 	header.Add(req, "Call-ID", NewID())
 	header.Add(req, "CSeq", "1 OPTIONS")
@@ -94,9 +94,9 @@ func (s *Stack) KeepAlive(uri string, f Flow) {
 // Unanswered reports whether a response was made up by Request, for want of one.
 func Unanswered(res *sip.Response) bool { return res.Source() == "" }
 
-func encodeRequest(req *sip.Request, f Flow, branch string) []byte {
+func (s *Stack) encodeRequest(req *sip.Request, f Flow, branch string) []byte {
 	req.SetBody(req.Body()) // sets Content-Length
-	via := "SIP/2.0/" + strings.ToUpper(string(f.Transport)) + " " + f.Local.String() + ";branch=" + branch + ";rport"
+	via := "SIP/2.0/" + strings.ToUpper(string(f.Transport)) + " " + s.SentBy(f).String() + ";branch=" + branch + ";rport"
 	return encode(string(req.Method)+" "+req.Recipient.String()+" SIP/2.0", sip.NewHeader("Via", via), req.Headers(), req.Body())
 }
 
@@ -128,7 +128,7 @@ func (s *Stack) rememberNoTCP(f Flow) {
 // start makes one attempt. There is a second only when TCP, chosen for size,
 // fails. It needs o.mu held, as do the other methods in lower case but receive.
 func (o *Outgoing) start(f Flow, branch string, failed func(error)) {
-	s, message := o.stack, prepare(o.req, f, branch, o.tracer)
+	s, message := o.stack, o.stack.prepare(o.req, f, branch, o.tracer)
 	o.flow, o.branch, o.id = f, branch, clientID(branch, o.req.Method)
 	o.req.SetTransport(strings.ToUpper(string(f.Transport)))
 	ended := func(err error) {

@@ -48,6 +48,8 @@ type Options struct {
 	// TLS serves both directions.
 	TLS            *tls.Config
 	MaxConnections int
+	// Advertise, if not nil, returns the address by which a flow's peer knows its listener.
+	Advertise func(Flow) netip.AddrPort
 	// Relay is nil outside a cluster.
 	Relay Relay
 	// Ready, if not nil, keeps the sockets unread until it is closed. That must
@@ -192,6 +194,17 @@ func (s *Stack) FlowIn(realm uint8, to Endpoint) (Flow, error) {
 	}
 	return Flow{Transport: to.Transport, Local: routedSource(candidates, to.Addr), Remote: to.Addr, Realm: realm}, nil
 }
+
+// SentBy returns how Via and Contact name our end of a flow.
+func (s *Stack) SentBy(f Flow) netip.AddrPort {
+	if s.opts.Advertise == nil {
+		return f.Local
+	}
+	return s.opts.Advertise(f)
+}
+
+// URI returns the address of a user at our end of a flow, as its peer can reach it.
+func (s *Stack) URI(f Flow, user string) string { return f.URIAt(user, s.SentBy(f).String()) }
 
 // routedSource prefers the address that the kernel would send from.
 func routedSource(candidates []netip.AddrPort, to netip.AddrPort) netip.AddrPort {

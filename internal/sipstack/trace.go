@@ -76,8 +76,8 @@ type sendable struct {
 	sent   atomic.Bool
 }
 
-func prepare(req *sip.Request, f Flow, branch string, t Tracer) *sendable {
-	m := &sendable{Traced: Traced{Sent: true, Flow: f, Method: req.Method, HasBody: len(req.Body()) > 0, wire: encodeRequest(req, f, branch)}, tracer: t}
+func (s *Stack) prepare(req *sip.Request, f Flow, branch string, t Tracer) *sendable {
+	m := &sendable{Traced: Traced{Sent: true, Flow: f, Method: req.Method, HasBody: len(req.Body()) > 0, wire: s.encodeRequest(req, f, branch)}, tracer: t}
 	if t != nil && req.CSeq() != nil {
 		m.Seq = req.CSeq().SeqNo
 	}

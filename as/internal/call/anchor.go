@@ -258,9 +258,9 @@ func (c *Call) endFor(l *leg, m *sdp.Media, was translator.End) translator.End {
 	if m != nil && m.Addr.Addr().IsUnspecified() {
 		e.Remote, e.RTCP, e.Learn = was.Remote, was.RTCP, was.Learn // on hold she may still send, music for one
 	} else if m != nil && !c.outside(l, m).IsValid() {
-		e.Remote = m.Addr
+		e.Remote = c.unshown(m.Addr)
 		if m.RTP() {
-			e.RTCP = m.RTCP()
+			e.RTCP = c.unshown(m.RTCP())
 		}
 		c.throughNAT(l, &e)
 	}

@@ -177,7 +177,7 @@ func (c *Call) hangUp(l *leg, fill func(*sip.Request), why *sipstack.Refusal) {
 		if fill != nil {
 			fill(req)
 		} else if why != nil {
-			header.Add(req, "Reason", "SIP;cause="+strconv.Itoa(why.Code)+";text="+header.Quote(masked("Reason", why.Reason, c.other(l.party).legs[0], l)))
+			header.Add(req, "Reason", "SIP;cause="+strconv.Itoa(why.Code)+";text="+header.Quote(c.masked("Reason", why.Reason, c.other(l.party).legs[0], l)))
 		}
 		c.request(l, req, l.NextHop(c.env.Stack), func(*sip.Response) {})
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
+	"github.com/trimplus/trimplus/as/internal/advertise"
 	"github.com/trimplus/trimplus/as/internal/pool"
 	"github.com/trimplus/trimplus/internal/config"
 	"github.com/trimplus/trimplus/internal/sipstack"
@@ -26,6 +27,8 @@ type Env struct {
 	Log        *slog.Logger
 	Auth       Authenticator
 	Store      Store
+	// Advertised is nil unless the server or a translator is behind a NAT.
+	Advertised *advertise.Map
 	// Ended, if set, hears of each finished call. It must not block.
 	Ended func(*Info)
 	Settings
@@ -53,6 +56,8 @@ type Settings struct {
 	Interworking
 	// OnHost tells the addresses of the translator's machine.
 	OnHost func(netip.Addr) bool
+	// Ports is the first and last port of each pool address.
+	Ports [2]uint16
 
 	Learn Learn
 	// Contact, if set, is the host that stands for every node of the cluster.

@@ -49,7 +49,7 @@ func (c *Call) relayedResponse(in *sipstack.Incoming, to, from *leg, res *sip.Re
 	contacts := header.Fields(res, "Contact")
 	if res.StatusCode >= 300 { // here they are other places to try, not the sender
 		for _, contact := range contacts {
-			header.Add(out, "Contact", masked("Contact", contact, from, to))
+			header.Add(out, "Contact", c.masked("Contact", contact, from, to))
 		}
 	} else if len(contacts) > 0 || in.Method == sip.INVITE {
 		header.Add(out, "Contact", c.contact(to, from))
@@ -62,14 +62,14 @@ func (c *Call) relayedResponse(in *sipstack.Incoming, to, from *leg, res *sip.Re
 func (c *Call) contact(on, behind *leg) string {
 	params := behind.contact.Without("expires", "q", "reg-id", "+sip.instance", handover.FeatureTag, handover.FeatureTag[1:])
 	for i, param := range params {
-		params[i] = masked("Contact", param, behind, on)
+		params[i] = c.masked("Contact", param, behind, on)
 	}
 	if c.mobile() || c.anchor == nil && behind.trim() {
 		params = append(params, handover.FeatureTag)
 	}
 	host := c.contactHost(on)
 	if host == "" {
-		host = on.Flow.Local.String()
+		host = c.env.Stack.SentBy(on.Flow).String()
 	}
 	return header.Address{URI: on.Flow.URIAt(handover.ServiceUser, host), Params: params}.String()
 }
@@ -89,7 +89,7 @@ func (c *Call) copyMessage(dst, src header.Message, from, to *leg, d *sdp.Descri
 	case d != nil:
 		dst.SetBody(sdp.Substitute(src, to.layout.Unfold(d)))
 	case len(src.Body()) > 0:
-		dst.SetBody(maskedBody(src, from, to))
+		dst.SetBody(c.maskedBody(src, from, to))
 	}
 }
 
@@ -97,7 +97,7 @@ func (c *Call) copyMessage(dst, src header.Message, from, to *leg, d *sdp.Descri
 func (c *Call) carried(fields []sip.Header, from, to *leg) (kept []sip.Header) {
 	for _, h := range fields {
 		if value, keep := c.carry(h, from, to); keep {
-			kept = append(kept, sip.NewHeader(h.Name(), masked(h.Name(), value, from, to)))
+			kept = append(kept, sip.NewHeader(h.Name(), c.masked(h.Name(), value, from, to)))
 		}
 	}
 	return kept

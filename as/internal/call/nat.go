@@ -59,7 +59,7 @@ func (l *leg) hidden(media netip.Addr) bool {
 // rest from her packets.
 func (c *Call) throughNAT(l *leg, e *translator.End) {
 	source := l.Flow.Remote.Addr()
-	if c.env.Learn == LearnNever || !l.hidden(e.Remote.Addr()) || !routable(source) || c.env.OnHost(source) || c.inPool(source) {
+	if c.env.Learn == LearnNever || !l.hidden(e.Remote.Addr()) || !routable(source) || c.ours(source) {
 		return
 	}
 	e.Remote, e.Learn = netip.AddrPortFrom(source, e.Remote.Port()), translator.LearnPort

@@ -62,17 +62,21 @@ func (c *Call) vet(m *sdp.Media, from *party, realm uint8) error {
 	case m.Addr.Addr().IsUnspecified():
 		return nil
 	}
-	addrs := append(make([]netip.Addr, 0, 2), m.Addr.Addr())
-	if rtcp := m.RTCP().Addr(); rtcp.IsValid() {
+	addrs := append(make([]netip.AddrPort, 0, 2), m.Addr)
+	if rtcp := m.RTCP(); rtcp.IsValid() {
+		if !m.RTP() { // it has no RTCP, so nothing goes to that port
+			rtcp = netip.AddrPortFrom(rtcp.Addr(), m.Addr.Port())
+		}
 		addrs = append(addrs, rtcp)
 	}
-	for _, a := range addrs {
+	for _, to := range addrs {
+		a := to.Addr()
 		// Behind a core, a call between two of our subscribers passes here twice.
-		twice := (from.trusted && !from.mobile() || from.server) && c.env.Realms[realm].pools(a)
+		twice := (from.trusted && !from.mobile() || from.server) && c.atPool(to, realm)
 		switch {
-		case !routable(a) || c.env.OnHost(a) || c.inPool(a) && !twice:
+		case !routable(a) || (c.ours(a) || c.env.Advertised.Has(a)) && !twice:
 			return fmt.Errorf("media may not be sent to %v", a)
-		case !c.env.Realms[realm].has(a) || a.Is4() != addrs[0].Is4():
+		case !c.env.Realms[realm].has(a) || a.Is4() != m.Addr.Addr().Is4():
 			return fmt.Errorf("the translator has no address of the IP version of %v", a)
 		}
 	}
@@ -248,7 +252,7 @@ func (c *Call) render(l *leg, d *sdp.Description) view {
 		if !l.carries.has(i) {
 			return netip.AddrPort{}
 		}
-		return c.anchor.local(i, l.party.side)
+		return c.shown(l, c.anchor.local(i, l.party.side))
 	})
 	c.offerTunnels(l, v.Description)
 	host, _ := trimsdp.Host(v.Description)

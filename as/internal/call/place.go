@@ -197,7 +197,7 @@ func (c *Call) detour(plan Plan) (border Target, ok bool) {
 	family := familyOf(firstHost(c.setup.offer))
 	return Target{
 		URI: c.setup.in.URI, Flows: []sipstack.Flow{flow},
-		Routes: []string{"<" + there.URI("border") + ";lr>", "<" + flow.URI("access") + ";lr;" + detourParam + "=" + c.id + ">"},
+		Routes: []string{"<" + there.URI("border") + ";lr>", "<" + c.env.Stack.URI(flow, "access") + ";lr;" + detourParam + "=" + c.id + ">"},
 		paths:  []placement.Path{{In: family, Out: family, Rule: placement.T2}},
 	}, true
 }

@@ -36,22 +36,22 @@ func (c *Call) realm(l *leg) Realm { return c.env.Realms[l.Flow.Realm] }
 func apart(a, b *leg) bool { return a.Flow.Realm != b.Flow.Realm }
 
 // masked returns a field's value with no address of another realm than the leg to's.
-func masked(name, value string, from, to *leg) string {
+func (c *Call) masked(name, value string, from, to *leg) string {
 	if !apart(from, to) {
 		return value
 	}
-	return hide.Field(name, value, to.Flow.Local)
+	return hide.Field(name, value, c.env.Stack.SentBy(to.Flow))
 }
 
 // maskedBody is masked for a body that is no offer or answer: the description in
 // a 488 or in the reply to OPTIONS, or the fragment of a response in a NOTIFY.
-func maskedBody(m header.Message, from, to *leg) []byte {
+func (c *Call) maskedBody(m header.Message, from, to *leg) []byte {
 	kind, _ := header.Cut(strings.ToLower(header.Get(m, "Content-Type")))
 	switch {
 	case apart(from, to) && kind == sdp.ContentType:
 		return []byte(hide.Line(string(m.Body())))
 	case apart(from, to) && kind == "message/sipfrag":
-		return []byte(hide.Text(string(m.Body()), to.Flow.Local))
+		return []byte(hide.Text(string(m.Body()), c.env.Stack.SentBy(to.Flow)))
 	case apart(from, to) && sdp.Carried(m): // one part of several
 		if d, _ := sdp.In(m); d != nil {
 			if hidden, err := sdp.Parse([]byte(hide.Line(string(d.Bytes())))); err == nil {

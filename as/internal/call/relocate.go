@@ -202,7 +202,7 @@ func (c *Call) behind(l *leg) bool {
 		return false
 	}
 	for i := range l.told.Len() {
-		m, local := l.told.Stream(i), c.anchor.local(i, l.party.side)
+		m, local := l.told.Stream(i), c.shown(l, c.anchor.local(i, l.party.side))
 		if m != nil && local.IsValid() && !slices.Contains([]netip.Addr{local.Addr(), netip.IPv4Unspecified(), netip.IPv6Unspecified()}, m.Addr.Addr()) {
 			return true
 		}

@@ -178,7 +178,7 @@ func (c *Call) ring(target Target) {
 		Dialog: dialog.Start(s.in.From, s.in.To, target.URI, target.Routes, target.Flows[0]),
 		party:  c.parties[Callee], carries: allStreams,
 	}}
-	if own := b.first.Flow.Local; apart(from, b.first) {
+	if own := c.env.Stack.SentBy(b.first.Flow); apart(from, b.first) {
 		b.first.Local, b.first.Remote = hide.Address(s.in.From, own), hide.Address(s.in.To, own)
 	}
 	if refusal := c.propose(from, b); refusal != nil {

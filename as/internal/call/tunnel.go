@@ -48,7 +48,7 @@ func (l *leg) stream(i int) *sdp.Media {
 func (c *Call) outside(l *leg, m *sdp.Media) netip.Addr {
 	source := l.Flow.Remote.Addr()
 	if !l.behindNAT() || len(l.Routes) > 0 || m != nil && (m.Addr.Addr() == source || trimsdp.TunnelOf(m).Key == "") ||
-		!routable(source) || c.env.OnHost(source) || c.inPool(source) {
+		!routable(source) || c.ours(source) {
 		return netip.Addr{}
 	}
 	return source
@@ -114,7 +114,7 @@ func (c *Call) tunnelFor(l *leg, i int) (t translator.Tunnel, needed bool) {
 		if host.IsUnspecified() {
 			host = a.end(i, p.side).Remote.Addr()
 		}
-		t.Ways = []translator.Way{{Remote: netip.AddrPortFrom(host, peer.At(host).Port())}}
+		t.Ways = []translator.Way{{Remote: c.unshown(netip.AddrPortFrom(host, peer.At(host).Port()))}}
 	}
 	return t, true
 }
@@ -124,7 +124,8 @@ func (c *Call) offerTunnels(l *leg, d *sdp.Description) {
 	for _, t := range c.anchor.granted.Tunnels {
 		if m := d.Stream(t.Binding); m != nil && t.End == int(l.party.side) && t.Local != [2]netip.AddrPort{} {
 			trimsdp.SetTunnel(m, trimsdp.Tunnel{
-				Key: t.Key, Addrs: t.Local, History: t.History, Fresh: c.anchor.planned,
+				Key: t.Key, Addrs: [2]netip.AddrPort{c.shown(l, t.Local[0]), c.shown(l, t.Local[1])},
+				History: t.History, Fresh: c.anchor.planned,
 				NAT: c.outside(l, l.stream(t.Binding)).IsValid(), Roam: l.party.followsProbes(),
 			})
 		}

@@ -164,7 +164,7 @@ func (n *Node) Pass(node string, f sipstack.Flow, data []byte) {
 func (n *Node) PeerAt(addr netip.Addr, port uint16) bool {
 	return addr.IsValid() && slices.ContainsFunc(*n.peers.Load(), func(p peer) bool {
 		return slices.ContainsFunc(slices.Concat(p.Listeners...), func(e sipstack.Endpoint) bool {
-			return e.Addr.Addr() == addr && (port == 0 || port == e.Addr.Port())
+			return (e.Addr.Addr() == addr || p.public(e.Addr.Addr()) == addr) && (port == 0 || port == e.Addr.Port())
 		})
 	})
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
+	"github.com/trimplus/trimplus/as/internal/advertise"
 	"github.com/trimplus/trimplus/internal/dialog"
 	"github.com/trimplus/trimplus/internal/header"
 	"github.com/trimplus/trimplus/internal/sipstack"
@@ -43,9 +44,10 @@ const (
 
 // profile is what a node tells the others with each beat.
 type profile struct {
-	Listeners [][]sipstack.Endpoint `json:"listeners"`
-	Draining  bool                  `json:"draining,omitempty"`
-	Leaving   bool                  `json:"leaving,omitempty"`
+	Listeners  [][]sipstack.Endpoint `json:"listeners"`
+	Draining   bool                  `json:"draining,omitempty"`
+	Leaving    bool                  `json:"leaving,omitempty"`
+	Advertised []advertise.Pair      `json:"advertised,omitempty"`
 }
 
 // peer is another node, as this one sees her.
@@ -154,7 +156,7 @@ func (n *Node) beat(timed bool) error {
 		return nil
 	}
 	n.count++
-	data, _ := json.Marshal(profile{n.Listeners, n.phase() != serving, n.phase() == leaving}) // it cannot fail
+	data, _ := json.Marshal(profile{n.Listeners, n.phase() != serving, n.phase() == leaving, n.Advertised.Pairs(advertise.Host)}) // it cannot fail
 	var members []state.Member
 	doubt := false
 	err := n.limited(func(ctx context.Context) (err error) {

@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/trimplus/trimplus/as/internal/advertise"
 	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/internal/state"
 )
@@ -38,6 +39,8 @@ type Config struct {
 	Lease time.Duration
 	// Listeners has those of each realm.
 	Listeners [][]sipstack.Endpoint
+	// Advertised is nil unless the node is behind a NAT.
+	Advertised *advertise.Map
 }
 
 // Calls is a server's table of calls.

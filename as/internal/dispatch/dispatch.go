@@ -13,6 +13,7 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
+	"github.com/trimplus/trimplus/as/internal/advertise"
 	"github.com/trimplus/trimplus/as/internal/call"
 	"github.com/trimplus/trimplus/as/internal/cluster"
 	"github.com/trimplus/trimplus/as/internal/mapping"
@@ -35,28 +36,30 @@ type Dispatcher struct {
 	Calls *call.Table
 	Node  *cluster.Node
 
-	policy    atomic.Pointer[policy]
-	log       *slog.Logger
-	auth      *auth.Server
-	registrar *registrar.Registrar
-	mappings  *mapping.Table
-	listeners []sipstack.Endpoint
-	dns       *net.Resolver
-	lookups   chan struct{}
+	policy     atomic.Pointer[policy]
+	log        *slog.Logger
+	auth       *auth.Server
+	registrar  *registrar.Registrar
+	mappings   *mapping.Table
+	listeners  []sipstack.Endpoint
+	advertised *advertise.Map
+	dns        *net.Resolver
+	lookups    chan struct{}
 
 	throttled, denied atomic.Uint64
 	closing           atomic.Bool
 }
 
 // New returns the dispatcher for a configuration.
-func New(file *settings.File, log *slog.Logger, node *cluster.Node) *Dispatcher {
+func New(file *settings.File, log *slog.Logger, node *cluster.Node, advertised *advertise.Map) *Dispatcher {
 	d := &Dispatcher{
-		Node:      node,
-		log:       log,
-		auth:      auth.NewServer(file.Domain, file.SIP.Digest),
-		listeners: file.Listeners(),
-		dns:       resolver(file.SIP.DNS),
-		lookups:   make(chan struct{}, maxLookups),
+		Node:       node,
+		log:        log,
+		auth:       auth.NewServer(file.Domain, file.SIP.Digest),
+		listeners:  file.Listeners(),
+		advertised: advertised,
+		dns:        resolver(file.SIP.DNS),
+		lookups:    make(chan struct{}, maxLookups),
 	}
 	d.Configure(file)
 	d.registrar, d.mappings = registrar.New(file.Limits.Contacts, d.keepAlive), mapping.New(node.Secret(), d.keepAlive, d.keepMappings)
@@ -218,8 +221,9 @@ func (d *Dispatcher) notice(in *sipstack.Incoming, sender *call.Subscriber) {
 func (d *Dispatcher) local(u header.URI) bool {
 	addr, _ := u.Addr()
 	file, host := d.File(), strings.TrimSuffix(u.Host, ".")
+	named := file.AdvertisesName(host)
 	return host == file.Domain || file.Cluster.Names(host) || d.Node.PeerAt(addr, u.Port) || slices.ContainsFunc(d.listeners, func(e sipstack.Endpoint) bool {
-		return e.Addr.Addr() == addr && (u.Port == 0 || u.Port == e.Addr.Port())
+		return (named || e.Addr.Addr() == addr || d.advertised.Public(e.Addr.Addr()) == addr) && (u.Port == 0 || u.Port == e.Addr.Port())
 	})
 }
 

@@ -3,6 +3,7 @@ package mapping
 import (
 	"cmp"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -35,14 +36,15 @@ var hopFields = []string{
 func (t *Table) Register(stack *sipstack.Stack, in *sipstack.Incoming, uri string, to sipstack.Flow, hops int) {
 	u := user{header.Identity(in.To.URI), to.Realm, to.Remote.String()}
 	origin := fmt.Sprint(in.Flow.Realm, u)
+	own := stack.SentBy(to)
 	// The registrar orders requests by Call-ID and CSeq, so those stay in step.
 	d := dialog.Dialog{
 		ID:    dialog.ID{CallID: t.alias(origin, in.CallID), LocalTag: sipstack.NewID()},
-		Local: hide.Address(in.From, to.Local), Remote: hide.Address(in.To, to.Local),
+		Local: hide.Address(in.From, own), Remote: hide.Address(in.To, own),
 		Target: uri, LocalSeq: in.Seq - 1, Flow: to,
 	}
 	req := d.Forward(sip.REGISTER, hops)
-	pass(req, in.Request, to)
+	pass(req, in.Request, own)
 
 	contacts, tentative := header.List(in.Request, "Contact"), map[string]registrar.Binding{}
 	for _, field := range contacts[:min(len(contacts), maxContacts)] {
@@ -57,7 +59,7 @@ func (t *Table) Register(stack *sipstack.Stack, in *sipstack.Incoming, uri strin
 		}
 		token := t.alias(origin, b.Contact.URI)
 		tentative[token] = b
-		header.Add(req, "Contact", "<"+to.URI(token)+">"+hide.Text(b.Contact.Params.String(), to.Local))
+		header.Add(req, "Contact", "<"+stack.URI(to, token)+">"+hide.Text(b.Contact.Params.String(), own))
 		if _, known := t.Lookup(token, to.Realm); !known && t.Count() >= maxMappings {
 			in.Reject(sipstack.Refusef(sip.StatusServiceUnavailable, "at the limit of %d contacts", maxMappings))
 			return
@@ -74,7 +76,7 @@ func (t *Table) Register(stack *sipstack.Stack, in *sipstack.Incoming, uri strin
 		}
 		out := in.Response(res.StatusCode, in.Tag)
 		out.Reason = hide.Line(res.Reason)
-		pass(out, res, in.Flow)
+		pass(out, res, stack.SentBy(in.Flow))
 		if !res.IsSuccess() {
 			in.Send(out)
 			return
@@ -90,11 +92,12 @@ func (t *Table) Register(stack *sipstack.Stack, in *sipstack.Incoming, uri strin
 	})
 }
 
-// pass copies the body, and the fields that go from end to end.
-func pass(dst, src header.Message, to sipstack.Flow) {
+// pass copies the body, and the fields that go from end to end. own takes the place
+// of the addresses in them.
+func pass(dst, src header.Message, own netip.AddrPort) {
 	for _, h := range src.Headers() {
 		if !slices.Contains(hopFields, strings.ToLower(h.Name())) {
-			header.Add(dst, h.Name(), hide.Field(h.Name(), h.Value(), to.Local))
+			header.Add(dst, h.Name(), hide.Field(h.Name(), h.Value(), own))
 		}
 	}
 	dst.SetBody(src.Body())

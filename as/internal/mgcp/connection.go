@@ -116,7 +116,7 @@ func (g *Gateway) readRemote(c *connection, body string) *reply {
 	}
 	c.peer, c.peerRTCP = m.Addr, m.RTCP()
 	for _, a := range []netip.Addr{c.peer.Addr(), cmp.Or(c.peerRTCP, c.peer).Addr()} {
-		if !a.IsGlobalUnicast() || g.OnHost(a) || holds(g.Pool, a) || a.Is4() != c.peer.Addr().Is4() {
+		if !a.IsGlobalUnicast() || g.OnHost(a) || g.Advertised.Has(a) || holds(g.Pool, a) || a.Is4() != c.peer.Addr().Is4() {
 			return refuse(unsupportedRemote, "Media may not be sent to that address")
 		}
 	}

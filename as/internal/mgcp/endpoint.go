@@ -91,7 +91,7 @@ func (g *Gateway) update(ctx context.Context, e *endpoint, side int, m *message)
 	if refusal := g.bind(ctx, e); refusal != nil {
 		return refusal
 	}
-	c.describe(media, e.ports[side])
+	c.describe(media, g.Advertised.Shown(e.ports[side], g.Advertised.Local(c.peer.Addr())))
 	*g.endpoints[e.number] = *e
 	return nil
 }

@@ -14,6 +14,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/trimplus/trimplus/as/internal/advertise"
 	"github.com/trimplus/trimplus/internal/world"
 	"github.com/trimplus/trimplus/translator"
 )
@@ -36,6 +37,8 @@ type Config struct {
 	// Pool holds the translator's addresses, and OnHost knows those of its machine.
 	Pool   []netip.Prefix
 	OnHost func(netip.Addr) bool
+	// Advertised is nil unless the pool is behind a NAT.
+	Advertised *advertise.Map
 
 	Translator translator.Ix
 	World      world.World

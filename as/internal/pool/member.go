@@ -215,8 +215,13 @@ func (r *Remote) fit(m *member, h remote.Health) (realms []uint8, _ error) {
 		if other != m && other.up() && overlap && (!covers(its, theirs) || !covers(theirs, its)) {
 			return nil, fmt.Errorf("its pool overlaps that of %s; a standby needs the very same", other.Name)
 		}
+		if other != m && other.up() {
+			if err := agree(m, other, overlap); err != nil {
+				return nil, err
+			}
+		}
 	}
-	return realms, nil
+	return realms, r.advertise(m, h, realms)
 }
 
 func covers(outer, inner []netip.Prefix) bool {

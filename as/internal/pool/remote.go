@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/trimplus/trimplus/as/internal/advertise"
 	"github.com/trimplus/trimplus/internal/limit"
 	"github.com/trimplus/trimplus/translator"
 	"github.com/trimplus/trimplus/translator/remote"
@@ -40,6 +41,8 @@ type Member interface {
 // Entry is a Member as the operator named it.
 type Entry struct {
 	Name, Address string
+	// Advertise is how the outside knows its pool, if that is behind a NAT.
+	Advertise []netip.Addr
 	Member
 }
 
@@ -48,6 +51,8 @@ type Config struct {
 	Members []Entry
 	// Realms has, for each realm, prefixes that cover the members' pools.
 	Realms [][]netip.Prefix
+	// Advertised is told the pool of each member that has Advertise.
+	Advertised *advertise.Map
 	// Timeout is the silence after which a member is down.
 	Timeout time.Duration
 	// Wake is called, and must not block, when a session's Standing has worsened
@@ -91,6 +96,7 @@ func Open(c Config) *Remote {
 	r := &Remote{Config: c, sessions: map[string]*session{}, opened: time.Now(), changed: make(chan struct{})}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	for _, e := range c.Members {
+		r.reserve(e)
 		r.members = append(r.members, &member{Entry: e, since: r.opened, owed: map[string]uint64{}, chores: make(chan struct{}, 1), checking: make(chan struct{}, 1)})
 	}
 	var first sync.WaitGroup

@@ -19,8 +19,9 @@ var remoteName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
 
 // Remote is one [[translator.remote]].
 type Remote struct {
-	Name    string         `toml:"name"`
-	Address remote.Address `toml:"address"`
+	Name      string         `toml:"name"`
+	Address   remote.Address `toml:"address"`
+	Advertise []Public       `toml:"advertise"`
 }
 
 // Identity returns the certificates for Ix, or nil if none is set.

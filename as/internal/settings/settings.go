@@ -3,6 +3,7 @@
 package settings
 
 import (
+	"cmp"
 	"crypto/tls"
 	"log/slog"
 	"net/netip"
@@ -38,6 +39,10 @@ type File struct {
 	Subscribers  []Subscriber     `toml:"subscriber"`
 
 	SubscriberFile string `toml:"subscriber_file,path"`
+
+	Advertise []Public `toml:"advertise"`
+	// LocalNetworks is nil if it is left out, which is not the same as empty.
+	LocalNetworks []config.Network `toml:"local_networks"`
 
 	// Validate makes these.
 	directory map[string]*Subscriber
@@ -88,6 +93,9 @@ type Translator struct {
 	Timeout  time.Duration `toml:"timeout"`
 	Patience time.Duration `toml:"patience"`
 }
+
+// PortRange returns Ports, or the translator's default.
+func (t *Translator) PortRange() [2]uint16 { return cmp.Or(t.Ports, [2]uint16{16384, 65535}) }
 
 // Buffer is the [buffer] table.
 type Buffer struct {

@@ -20,7 +20,7 @@ func (f *File) Validate() error {
 		return config.Invalid("domain", `want the subscribers' domain, such as "home.test"`)
 	}
 	return cmp.Or(f.Admin.Check(), f.validateSIP(), f.validateState(), f.validateTranslator(), f.validateLimits(), f.validateRealms(), f.validateRoutes(),
-		f.validateInterworking(), f.validateMGCP(), f.validateSubscribers())
+		f.validateAdvertise(), f.validateInterworking(), f.validateMGCP(), f.validateSubscribers())
 }
 
 func (f *File) validateListeners(key string, listen []sipstack.Endpoint) error {
@@ -56,8 +56,8 @@ func (f *File) validateSIP() error {
 
 func (f *File) validatePool(key string, pool []config.Network) error {
 	for i, n := range pool {
-		if slices.ContainsFunc(f.Listeners(), func(e sipstack.Endpoint) bool { return n.Contains(e.Addr.Addr()) }) {
-			return config.Invalid(fmt.Sprintf("%s[%d]", key, i), "%v holds a SIP listener; the pool needs addresses of its own", n)
+		if !n.IsSingleIP() && slices.ContainsFunc(f.Listeners(), func(e sipstack.Endpoint) bool { return n.Contains(e.Addr.Addr()) }) {
+			return config.Invalid(fmt.Sprintf("%s[%d]", key, i), "%v holds a SIP listener; give that one address alone, or a range without it", n)
 		}
 	}
 	return config.CheckPool(key, pool)
