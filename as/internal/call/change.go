@@ -8,6 +8,7 @@ import (
 	"github.com/emiago/sipgo/sip"
 
 	"github.com/trimplus/trimplus/internal/header"
+	"github.com/trimplus/trimplus/internal/probe"
 	"github.com/trimplus/trimplus/internal/sdp"
 	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/internal/trimsdp"
@@ -74,8 +75,9 @@ func (c *Call) prove(q *request) {
 	}
 	ch.probing = true
 	from := a.local(probeBinding, Caller).Addr()
+	claim := c.env.Advertised.Shown(netip.AddrPortFrom(from, 0), c.env.Advertised.Local(target.Addr.Addr())).Addr()
 	go func() {
-		err := c.env.Translator.Probe(context.Background(), from, target.Addr, string(target.Key))
+		err := c.env.Translator.Probe(probe.WithClaim(context.Background(), claim), from, target.Addr, string(target.Key))
 		c.loop.Post(func() {
 			a.probeFrom, ch.probing, ch.unproven = netip.Addr{}, false, err != nil
 			if err != nil {
