@@ -24,14 +24,15 @@ const (
 
 // question is a probe that may yet be answered.
 type question struct {
-	id   probe.ID
-	way  *way // nil if it only asks what has arrived
-	move uint32
-	sent probe.Mark // the last before it
+	id     probe.ID
+	way    *way // nil if it only asks what has arrived
+	course course
+	move   uint32
+	sent   probe.Mark // the last before it
 }
 
 // hurry has a way probed at once.
-func (w *way) hurry() { w.due, w.pause = longAgo, poll }
+func (w *way) hurry() { w.due, w.pause, w.resting = longAgo, poll, false }
 
 // probes reports whether a way is to be proven. A held end is leaving its own.
 func (tn *tunnel) probes(i int) bool {
@@ -76,7 +77,7 @@ func (t *table) tick(tn *tunnel) {
 		if m.To, m.From, m.Move, m.MTU = tn.peerID, tn.id, q.move, uint16(min(c.mtu, ethernetMTU)); q.way != nil {
 			m.Mapped = q.way.mapped
 		}
-		q.id, letters = m.ID, append(letters, letter{c, m})
+		q.id, q.course, letters = m.ID, c, append(letters, letter{c, m})
 		tn.asked = append(tn.asked[max(0, len(tn.asked)-maxQuestions+1):], q)
 	}
 	t.queueing.Lock()
@@ -84,11 +85,16 @@ func (t *table) tick(tn *tunnel) {
 		if !tn.probes(i) || w.due > now {
 			continue
 		}
+		if w.resting && !tn.inDoubt(now) {
+			w.due = now + instant(claimLook)
+			continue
+		}
 		q, limit := question{way: w}, keepAlive
 		if i == 0 {
 			q.move, limit = tn.move, slowestRetry
 		}
 		ask(w.course, q)
+		w.resting = false
 		w.pause = min(max(w.pause, poll), limit)
 		w.due, w.pause = now+instant(w.pause), 2*w.pause
 	}
@@ -98,7 +104,7 @@ func (t *table) tick(tn *tunnel) {
 		}
 		// A NAT that has given us another port shows as silence.
 		if len(tn.ways) > 0 && tn.unanswered() >= int(slowestRetry/poll)/2 {
-			tn.ways[0].due = min(tn.ways[0].due, now+instant(poll))
+			tn.ways[0].due, tn.ways[0].resting = min(tn.ways[0].due, now+instant(poll)), false
 		}
 	}
 	tn.arm()
@@ -178,7 +184,8 @@ func (f *forwarder) answer(tn *tunnel, m probe.Message, outer packet.Tuple) {
 	moves := func() bool {
 		return !tn.onDevice && len(tn.ways) > 0 && m.Move > tn.move && m.Mapped == outer.Src && (tn.Roam || outer.Src.Addr() == tn.named().Addr())
 	}
-	if !moves() {
+	resizes := func() bool { return m.Move == tn.move && tn.claimed.dst == outer.Src && tn.claimed.mtu != back.mtu }
+	if !moves() && !resizes() {
 		f.amongQueues(report)
 		f.post(back, reply, tn.keyOf(false))
 		return
@@ -194,6 +201,8 @@ func (f *forwarder) answer(tn *tunnel, m probe.Message, outer packet.Tuple) {
 			tn.reported(m.Received)
 			f.rewind(tn)
 			f.record(tn.end.binding)
+		} else if resizes() {
+			tn.claimed.mtu = back.mtu
 		}
 		report()
 		f.post(back, reply, tn.keyOf(false))
@@ -220,11 +229,28 @@ func (f *forwarder) answered(tn *tunnel, m probe.Message) {
 	q, found := f.settle(tn, m)
 	switch w := q.way; {
 	case !found:
+	case w == nil && tn.rebound(q, m):
+		f.change(tn, func() {
+			if tn.rebound(q, m) {
+				tn.proven(tn.ways[0], tn.move, m, f.instant(f.now))
+				f.announce(tn)
+			}
+		})
 	case w == nil && q.sent.Origin != 0 && !covered(m.Received, q.sent):
 		f.change(tn, func() { f.rewind(tn) })
 	case w != nil:
-		f.change(tn, func() { tn.proven(w, q.move, m, f.instant(f.now)) })
+		f.change(tn, func() {
+			if tn.proven(w, q.move, m, f.instant(f.now)); len(tn.ways) > 0 && w == tn.ways[0] && q.move != 0 {
+				f.announce(tn)
+			}
+		})
 	}
+}
+
+// rebound reports whether a reply shows that a NAT has given the way in use another
+// outer address or port.
+func (tn *tunnel) rebound(q question, m probe.Message) bool {
+	return tn.onDevice && tn.Roam && len(tn.ways) > 0 && tn.ways[0].inUse && tn.ways[0].joins(q.course) && tn.ways[0].mapped != m.Mapped
 }
 
 // proven records what the reply to a probe says of a Device's way.
@@ -236,12 +262,15 @@ func (tn *tunnel) proven(w *way, move uint32, m probe.Message, now instant) {
 			w.hurry()
 		}
 	case !first || m.InUse():
-		if first {
-			tn.claiming = nil
-		}
 		w.mapped, w.inUse, w.due, w.pause = m.Mapped, first, now+instant(keepAlive), poll
+		if first {
+			tn.claiming, tn.vigil.confirmed = nil, now
+		}
+		if w.resting = first && tn.Wrap; w.resting {
+			w.due = now + instant(claimLook)
+		}
 	default:
-		w.mapped, w.inUse = m.Mapped, false
+		w.mapped, w.inUse, w.resting = m.Mapped, false, false
 		if tn.move++; remapped {
 			w.hurry()
 		} else {

@@ -71,6 +71,11 @@ type table struct {
 
 	packets, bytes atomic.Uint64
 
+	checks   *limit.Keyed[netip.Prefix] // that a Gateway answers
+	carriers carriers
+	// claimAnswered, if set, hears what becomes of a Device's claims.
+	claimAnswered func(Claim)
+
 	posts            []*post
 	abandoned        atomic.Int32 // workers that were dismissed and are still stuck
 	alarmRate        *rate.Limiter
@@ -187,6 +192,7 @@ func newTable(rules packet.Config, grace time.Duration, limits buffer.Limits, lo
 		sessions:  map[string]*session{},
 		unclaimed: map[uint64]*estate{},
 		inherited: map[packet.Tuple]*packet.Route{},
+		checks:    limit.NewKeyed[netip.Prefix](checkRate, checkRate),
 		alarmRate: rate.NewLimiter(rate.Every(time.Second), 1),
 		fixed:     map[socket]*end{},
 		listeners: map[listenerKey]*listeners{},

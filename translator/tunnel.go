@@ -1,6 +1,7 @@
 package translator
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -9,12 +10,13 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/trimplus/trimplus/internal/carrier"
+	"github.com/trimplus/trimplus/internal/probe"
 	"github.com/trimplus/trimplus/translator/internal/frame"
 )
 
 const (
-	// gatewayTunnelPort is STUN's, which firewalls tend to let through.
-	gatewayTunnelPort = 3478
+	gatewayTunnelPort = probe.TunnelPort
 	maxWays           = 16
 )
 
@@ -41,6 +43,11 @@ type Tunnel struct {
 	// probe, from any address, redirect the end and override its Hold. Packets
 	// then go through the tunnel until the first of Ways names that address.
 	Roam bool
+	// PathMTU, unless 0, is the largest packet that the first of a Device's Ways
+	// carries. Both ends fragment what does not fit.
+	PathMTU int `json:"-"`
+	// Carrier, unless nil, takes that way's datagrams in place of its link.
+	Carrier *carrier.Conn `json:"-"`
 	// Local is filled in by Apply: where the tunnel receives, by IPv4 and IPv6.
 	// A Gateway keeps the pool addresses that it is given here.
 	// A Device's are unspecified addresses, with a port that serves every link.
@@ -60,7 +67,8 @@ type Way struct {
 // Equal reports whether two tunnels ask for the same.
 func (t Tunnel) Equal(u Tunnel) bool {
 	return t.Binding == u.Binding && t.End == u.End && t.Key == u.Key && t.PeerKey == u.PeerKey &&
-		t.Wrap == u.Wrap && t.History == u.History && t.Fresh == u.Fresh && t.Roam == u.Roam && slices.Equal(t.Ways, u.Ways)
+		t.Wrap == u.Wrap && t.History == u.History && t.Fresh == u.Fresh && t.Roam == u.Roam &&
+		t.PathMTU == u.PathMTU && t.Carrier == u.Carrier && slices.Equal(t.Ways, u.Ways)
 }
 
 // tunnel is a Tunnel in force.
@@ -95,6 +103,7 @@ type tunnel struct {
 	history
 	ledger frame.Ledger
 	asked  []question
+	vigil  vigil
 }
 
 // course is how a datagram reaches the party's tunnel. The zero value is none.
@@ -104,6 +113,9 @@ type course struct {
 	mtu      int
 }
 
+// joins reports whether two courses differ in nothing but their size.
+func (c course) joins(d course) bool { return c.src == d.src && c.dst == d.dst && c.out == d.out }
+
 // way is a Way in force. A Device's is probed.
 type way struct {
 	Way
@@ -111,10 +123,11 @@ type way struct {
 	// mapped is our address as the party sees it, and inUse her word that she sends there.
 	mapped netip.AddrPort
 	inUse  bool
-	// due is the time of the next probe, and pause that from one to the next.
-	// table.queueing guards both.
-	due   instant
-	pause time.Duration
+	// due is the time of the next probe, and pause that from one to the next. While it
+	// is resting, due is only that of the vigil's next look. table.queueing guards these.
+	due     instant
+	pause   time.Duration
+	resting bool
 }
 
 func (e *end) wraps() bool { return e.tunnel != nil && e.tunnel.wraps }
@@ -152,21 +165,30 @@ func (p *plan) addTunnel(want *Tunnel) error {
 		}
 	}
 	want.Ways, placed.tunnel = slices.Clone(want.Ways), want
-	for _, w := range want.Ways {
-		c := course{src: want.Local[version(w.Remote.Addr())], dst: plain(w.Remote)}
+	for i, w := range want.Ways {
+		src := want.Local[version(w.Remote.Addr())]
 		if side.roams {
-			c.src = netip.AddrPortFrom(w.Local, port)
+			src = netip.AddrPortFrom(w.Local, port)
 		}
-		// A way whose link has gone leads nowhere, which is no fault of the session's.
-		out, _ := side.outlet(End{Link: w.Link, Remote: c.dst})
-		if out != nil && specified(c.src.Addr()) && specified(c.dst.Addr()) && c.dst.Port() != 0 && c.src.Addr().Is4() == c.dst.Addr().Is4() {
-			c.out, c.mtu = out, out.mtu
-		} else {
-			c = course{}
+		c := side.course(w.Link, src, plain(w.Remote))
+		switch first := side.roams && i == 0; {
+		case first && want.Carrier != nil && w.Remote.IsValid():
+			c = p.table.carry(want.Carrier, side, port, plain(w.Remote))
+		case first && want.PathMTU != 0 && c.out != nil:
+			c.mtu = min(cmp.Or(c.mtu, ethernetMTU), max(want.PathMTU, smallestMTU))
 		}
 		placed.ways = append(placed.ways, &way{Way: w, course: c, mapped: c.src})
 	}
 	return nil
+}
+
+// course returns none for a way whose link has gone, which is no fault of the session's.
+func (s *side) course(link string, src, dst netip.AddrPort) course {
+	out, _ := s.outlet(End{Link: link, Remote: dst})
+	if out == nil || !specified(src.Addr()) || !specified(dst.Addr()) || dst.Port() == 0 || src.Addr().Is4() != dst.Addr().Is4() {
+		return course{}
+	}
+	return course{src, dst, out, out.mtu}
 }
 
 // retunnel gives an end the tunnel that a plan has for it, or none.
@@ -191,9 +213,9 @@ func (t *table) retunnel(e *end, placed placement, now time.Time) {
 	}
 	named, before := tn.named(), tn.ways
 	for i, w := range placed.ways {
-		if j := slices.IndexFunc(before, func(old *way) bool { return old.course == w.course }); j >= 0 && want.PeerKey == tn.PeerKey {
-			w, before[j].Way = before[j], w.Way
-			placed.ways[i], w.inUse = w, w.inUse && i == 0 && !e.Hold
+		if j := slices.IndexFunc(before, func(old *way) bool { return old.joins(w.course) }); j >= 0 && want.PeerKey == tn.PeerKey {
+			w, before[j].Way, before[j].mtu = before[j], w.Way, w.mtu
+			placed.ways[i], w.inUse, w.resting = w, w.inUse && i == 0 && !e.Hold, false
 		}
 	}
 	tn.Tunnel, tn.ways, tn.peerID = *want, placed.ways, frame.ID(want.PeerKey, want.Binding)
@@ -205,7 +227,7 @@ func (t *table) retunnel(e *end, placed placement, now time.Time) {
 		w := tn.ways[0]
 		// A new number would void the reply that is on its way, and cost a round trip.
 		if !w.inUse && w != underWay {
-			tn.move++
+			tn.move, tn.vigil.announced = tn.move+1, Claim{}
 		}
 		if w.hurry(); !w.inUse && !e.Hold {
 			tn.claiming = w

@@ -1,6 +1,7 @@
 package translator
 
 import (
+	"errors"
 	"fmt"
 	"runtime"
 	"runtime/debug"
@@ -43,6 +44,9 @@ const (
 )
 
 type receiver = func() ([]packet.Packet, error)
+
+// errSourceEnded is a receiver's way to end its worker when nothing is wrong.
+var errSourceEnded = errors.New("no more packets will come")
 
 // post is a source of packets, with the worker that serves it.
 type post struct {
@@ -129,7 +133,9 @@ func (f *forwarder) work(from *side, receive receiver) {
 	f.forwardRest(from)
 	for {
 		batch, err := receive()
-		if err != nil {
+		if errors.Is(err, errSourceEnded) {
+			return
+		} else if err != nil {
 			select {
 			case <-f.done:
 			default:

@@ -33,9 +33,10 @@ func (tn *tunnel) route(m match) packet.Route {
 	case tn.end.isClient():
 		dst = m.conn.client
 	}
+	mtu := min(deviceMTU, cmp.Or(tn.via.mtu, ethernetMTU)-frameOverhead)
 	r := packet.Route{
 		Src: netip.AddrPortFrom(frame.Sender, src), Dst: netip.AddrPortFrom(frame.Receiver, dst),
-		MTU: min(deviceMTU, cmp.Or(tn.via.mtu, ethernetMTU)-frameOverhead), MSS: clampedMSS, Split: true,
+		MTU: mtu, MSS: uint16(clampedMSS - (deviceMTU - mtu)), Split: true,
 	}
 	if m.unwrapped && !tn.onDevice {
 		r.Hops = -1 // the kernel has aged only the frame
@@ -78,7 +79,7 @@ func (f *forwarder) reply(m match) {
 // have merged several.
 func (f *forwarder) tunnelled(from *side) (taken bool) {
 	v := &f.view
-	if len(f.tunnels) == 0 || from.tunnelPort == nil || v.Kind != packet.Data || v.Flow.Proto != packet.UDP ||
+	if len(f.tunnels) == 0 && from.roams || from.tunnelPort == nil || v.Kind != packet.Data || v.Flow.Proto != packet.UDP ||
 		!from.roams && v.Flow.Dst.Port() != gatewayTunnelPort {
 		return false
 	}
@@ -89,7 +90,7 @@ func (f *forwarder) tunnelled(from *side) (taken bool) {
 		rest = rest[n:]
 		if h, ok := frame.Parse(data); ok && f.tunnelAt(h.To, outer.Dst) != nil {
 			f.unwrap(f.tunnels[h.To], outer.Src.Addr(), h, data[frame.Len:])
-		} else if !f.probed(outer, data) {
+		} else if !f.checked(from, outer, data) && !f.probed(outer, data) {
 			if !taken {
 				return false
 			}
@@ -126,6 +127,9 @@ func (f *forwarder) unwrap(tn *tunnel, src netip.Addr, h frame.Header, inner []b
 		v.Scope = tn.id + uint64(h.Mark.Number)
 		if whole, why = f.engine.Collect(v, f.now); !whole && why == packet.None {
 			return
+		}
+		if whole && v.Flow.Proto == packet.TCP {
+			why = v.Reassemble()
 		}
 	}
 	if why == packet.None && h.Mark.Origin != 0 {

@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/trimplus/trimplus/internal/carrier"
 	"github.com/trimplus/trimplus/internal/limit"
 	"github.com/trimplus/trimplus/internal/world"
 )
@@ -114,7 +115,7 @@ func (s *Stack) dial(ctx context.Context, link string, f Flow, config *tls.Confi
 	d := &net.Dialer{
 		Timeout:   dialTimeout,
 		LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(f.Local.Addr(), 0)),
-		Control:   world.OnLink(link),
+		Control:   world.NarrowOnLink(link),
 	}
 	if f.Transport == TCP {
 		return d.DialContext(ctx, "tcp", f.Remote.String())
@@ -201,6 +202,10 @@ func (s *Stack) readStream(st *stream, conn net.Conn, config *tls.Config) {
 		s.noteChain(st, secure.ConnectionState().VerifiedChains, config)
 	}
 	r := bufio.NewReader(conn)
+	if first, err := r.Peek(1); err == nil && first[0] == carrier.Lead && s.opts.Carry != nil {
+		s.opts.Carry(conn, r, st.flow)
+		return
+	}
 	for spoke := false; s.skipKeepAlives(st, conn, r, spoke) == nil; spoke = true {
 		_ = conn.SetReadDeadline(time.Now().Add(messageTimeout))
 		msg, damage, err := readMessage(r)

@@ -7,7 +7,10 @@ import (
 	"github.com/trimplus/trimplus/internal/sdp"
 )
 
-const tunnelAttr = "trim-tunnel"
+const (
+	tunnelAttr = "trim-tunnel"
+	outerWord  = "outer="
+)
 
 // Tunnel is where and how a node takes a stream's packets inside UDP. The zero
 // value says that it does not.
@@ -20,6 +23,9 @@ type Tunnel struct {
 	NAT, History, Roam bool
 	// Fresh says that this node is not to be sent what the last one was.
 	Fresh bool
+	// Outer, from a device, says that her network carries only frames, and that hers
+	// come from this address.
+	Outer netip.Addr
 }
 
 // At returns the address of the IP version of like.
@@ -57,6 +63,9 @@ func SetTunnel(m *sdp.Media, t Tunnel) {
 			words = append(words, f.word)
 		}
 	}
+	if t.Outer.IsValid() {
+		words = append(words, outerWord+t.Outer.String())
+	}
 	m.SetAttr(tunnelAttr, strings.Join(words, " "))
 }
 
@@ -72,6 +81,9 @@ func TunnelOf(m *sdp.Media) (t Tunnel) {
 			t.Key = word
 		} else if addr, err := netip.ParseAddrPort(word); err == nil && addr.Port() != 0 && addr.Addr().Zone() == "" && !addr.Addr().Is4In6() {
 			t.Add(addr)
+		} else if text, ok := strings.CutPrefix(word, outerWord); ok {
+			outer, _ := netip.ParseAddr(text) // a bad one is none
+			t.Outer = outer.Unmap().WithZone("")
 		}
 		for _, f := range t.flags() {
 			*f.set = *f.set || word == f.word

@@ -50,8 +50,15 @@ func (Real) ListenUDP(addr netip.AddrPort, link string) (UDPConn, error) {
 	if err != nil {
 		return nil, errors.Join(err, udp.Close())
 	}
-	_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer) })
-	return &socket{udp, raw, udp.LocalAddr().(*net.UDPAddr).IP.To4() != nil}, nil
+	ipv4 := udp.LocalAddr().(*net.UDPAddr).IP.To4() != nil
+	_ = raw.Control(func(fd uintptr) {
+		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer)
+		err = allowFragments(int(fd), ipv4)
+	})
+	if err != nil {
+		return nil, errors.Join(err, udp.Close())
+	}
+	return &socket{udp, raw, ipv4}, nil
 }
 
 // Jitter implements World.

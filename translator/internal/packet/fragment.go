@@ -20,6 +20,21 @@ func (v *View) measureTrain() bool {
 	}
 }
 
+// Reassemble makes one packet of a train, with DF set. It is for the fragments that
+// a tunnel has made, which the hosts at either end should never see.
+func (v *View) Reassemble() Reason {
+	if ipv4Len+v.length > maxLen {
+		return TooBig
+	}
+	buf := make([]byte, Headroom, Headroom+v.length)
+	var piece received
+	for rest := v.Bytes(); len(rest) > 0; rest = rest[piece.end:] {
+		piece.parse(rest)
+		buf = append(buf, rest[piece.start:piece.end]...)
+	}
+	return v.Parse(Wrap(buf, Headroom, v.ip.proto, v.ip.src, v.ip.dst, v.ip.hops, v.ip.class))
+}
+
 func (e *Engine) rewriteTrain(v *View, r *Route, out *Output) Reason {
 	if r.Src.Addr().Is4() && ipv4Len+v.length > maxLen {
 		return TooBig

@@ -36,6 +36,7 @@ const (
 	BadProbe
 	HistoryLimit
 	WorkerFailed
+	CheckLimit
 
 	NumReasons
 )
@@ -68,6 +69,7 @@ var reasonNames = [NumReasons]string{
 	BadProbe:             "bad_probe",
 	HistoryLimit:         "history_limit",
 	WorkerFailed:         "worker_failed",
+	CheckLimit:           "check_limit",
 }
 
 func (r Reason) String() string { return reasonNames[r] }
@@ -93,6 +95,7 @@ const (
 	DuplicateRemoved
 	WorkerPanicked
 	WorkerStuck
+	PathChecked
 
 	NumEvents
 )
@@ -114,6 +117,7 @@ var eventNames = [NumEvents]string{
 	DuplicateRemoved:  "duplicate_removed",
 	WorkerPanicked:    "worker_panicked",
 	WorkerStuck:       "worker_stuck",
+	PathChecked:       "path_checked",
 }
 
 func (e Event) String() string { return eventNames[e] }

@@ -22,7 +22,7 @@ type Route struct {
 	// IgnoreDF splits an IPv4 UDP datagram that fits MTU until it gets its IPv6
 	// header, instead of refusing it. Few UDP applications survive the error.
 	IgnoreDF bool
-	// Split does so for any UDP datagram, on a route to IPv4.
+	// Split does so for any packet, on a route to IPv4.
 	Split bool
 }
 
@@ -65,7 +65,7 @@ func (e *Engine) Rewrite(v *View, r *Route, now time.Time, out *Output) Reason {
 	}
 	h := e.translate(ip, r, segment, unit)
 	limit := sizeLimit(ip, &h, r.MTU)
-	if h.size()+unit > limit && !mayFragment(ip, &h, unit) && (!r.Split || ip.proto != UDP) {
+	if h.size()+unit > limit && !mayFragment(ip, &h, unit) && !r.Split {
 		e.reply(v, tooBig(ip, limit-h.size()), now, out)
 		return TooBig
 	}
