@@ -5,6 +5,7 @@
 package sipstack
 
 import (
+	"bufio"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -45,6 +46,9 @@ type Options struct {
 	// Unwanted gets a 2xx that makes a dialog for an INVITE which has been disowned.
 	// It must not block.
 	Unwanted func(*Outgoing, *sip.Response)
+	// Carry, if not nil, serves a connection that turns out to be a tunnel's carrier, and
+	// returns when it has ended. It is to be read through in.
+	Carry func(conn net.Conn, in *bufio.Reader, f Flow)
 	// TLS serves both directions.
 	TLS            *tls.Config
 	MaxConnections int
