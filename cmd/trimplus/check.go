@@ -11,6 +11,7 @@ import (
 	"github.com/trimplus/trimplus/as"
 	"github.com/trimplus/trimplus/internal/config"
 	"github.com/trimplus/trimplus/internal/exam"
+	"github.com/trimplus/trimplus/internal/service"
 	"github.com/trimplus/trimplus/translator/remote"
 	"github.com/trimplus/trimplus/ue"
 )
@@ -39,7 +40,7 @@ func loadAny(path string) (r role, c checker, err error) {
 	case has("domain", "sip"):
 		c, err = as.LoadConfig(path)
 		return asRole, c, err
-	case has("identity", "links"):
+	case has("identity", "links", "servers"):
 		c, err = ue.LoadConfig(path)
 		return ueRole, c, err
 	case has("listen", "pool"):
@@ -47,6 +48,15 @@ func loadAny(path string) (r role, c checker, err error) {
 		return translatorRole, c, err
 	}
 	return "", nil, fmt.Errorf("%s has none of domain, listen and identity, and so is no file of a server, a translator or an agent", path)
+}
+
+// checkService says whether the role's systemd unit could use a file, if the package is installed.
+func checkService(r role, path string) []exam.Finding {
+	var tree map[string]any
+	if unit, installed := service.Find(string(r)); installed && config.Load(path, &tree) == nil {
+		return unit.Check(path, tree)
+	}
+	return nil
 }
 
 type checked struct {
@@ -62,7 +72,8 @@ func checkCommand() *cobra.Command {
 		Use:   "check FILE",
 		Short: "Validate a configuration file, and this host for it",
 		Long: `Validate the file of a server, a translator or an agent. Then check this host:
-addresses, routes, forwarding, privileges and eBPF. Nothing is changed or sent.
+addresses, routes, forwarding, privileges and eBPF, and whether the systemd service
+could read and write what the file names. Nothing is changed or sent.
 
 The exit status is 2 for a mistake in the file, and 1 for a problem of the host.`,
 		Example: "  trimplus check /etc/trimplus/as.toml",
@@ -76,7 +87,8 @@ The exit status is 2 for a mistake in the file, and 1 for a problem of the host.
 				}
 				e.Note("file", exam.Problem, "", "%v", failure)
 			} else if e.Note("file", exam.OK, "", "%s is sound for 'trimplus %s'", args[0], r); !fileOnly {
-				if e.Findings = append(e.Findings, cfg.Check()...); slices.ContainsFunc(e.Findings, exam.Finding.Bad) {
+				e.Findings = slices.Concat(e.Findings, cfg.Check(), checkService(r, args[0]))
+				if slices.ContainsFunc(e.Findings, exam.Finding.Bad) {
 					failure = errors.New("this host is not ready")
 				}
 			}

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/trimplus/trimplus/as"
+	"github.com/trimplus/trimplus/internal/service"
 )
 
 func importCommand() *cobra.Command {
@@ -29,6 +30,9 @@ written. A running server reads the result at its next SIGHUP.`,
 			done, err := m.Run()
 			if err != nil && !errors.Is(err, as.ErrUnwritten) {
 				return usageError{fmt.Errorf("nothing was imported:\n%w", err)}
+			}
+			if err == nil && !m.DryRun {
+				err = service.Grant(string(asRole), done.File)
 			}
 			for _, note := range done.Notes {
 				fmt.Fprintln(cmd.ErrOrStderr(), "trimplus: warning:", note)

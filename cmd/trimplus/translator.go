@@ -2,12 +2,15 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"path/filepath"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/trimplus/trimplus/internal/certs"
+	"github.com/trimplus/trimplus/internal/service"
 	"github.com/trimplus/trimplus/translator/remote"
 )
 
@@ -63,6 +66,7 @@ func certsCommand() *cobra.Command {
 				}
 			}
 			written, err := certs.Make(dir, hosts...)
+			err = errors.Join(err, grantKeys(written))
 			if asJSON && err == nil {
 				return printJSON(cmd.OutOrStdout(), map[string][]string{"written": append([]string{}, written...)})
 			}
@@ -78,6 +82,19 @@ func certsCommand() *cobra.Command {
 	cmd.Flags().StringVar(&dir, "dir", "certs", "the `folder` for the files")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
+}
+
+// grantKeys lets each service read its own private key. None gets the authority's.
+func grantKeys(files []string) (err error) {
+	for _, file := range files {
+		switch name := filepath.Base(file); {
+		case name == certs.Server+".key":
+			err = errors.Join(err, service.Grant(string(asRole), file))
+		case name != certs.Authority+".key" && filepath.Ext(name) == ".key":
+			err = errors.Join(err, service.Grant(string(translatorRole), file))
+		}
+	}
+	return err
 }
 
 func drainCommand(load func() (*remote.Config, error)) *cobra.Command {

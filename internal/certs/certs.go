@@ -54,7 +54,7 @@ func Make(dir string, hosts ...string) (written []string, err error) {
 			return nil, err
 		}
 	}
-	if err := os.MkdirAll(dir, 0o750); err != nil {
+	if err := makeFolder(dir); err != nil {
 		return nil, err
 	}
 	f := &folder{dir: dir}
@@ -75,6 +75,22 @@ func Make(dir string, hosts ...string) (written []string, err error) {
 		}
 	}
 	return f.written, err
+}
+
+// makeFolder makes folders that everyone may enter, whatever the umask is. A server and
+// a translator run as different users, and each key has its own permissions.
+func makeFolder(dir string) error {
+	dir = filepath.Clean(dir)
+	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || dir == filepath.Dir(dir) {
+		return err
+	}
+	if err := makeFolder(filepath.Dir(dir)); err != nil {
+		return err
+	}
+	if err := os.Mkdir(dir, 0o755); err != nil {
+		return err
+	}
+	return os.Chmod(dir, 0o755)
 }
 
 func leaf(usage x509.ExtKeyUsage) *x509.Certificate {
@@ -117,12 +133,12 @@ func (f *folder) issue(name string, life time.Duration, c *x509.Certificate) err
 	return f.write(f.path(name, ".pem"), "CERTIFICATE", public, 0o644)
 }
 
-// write never replaces a file.
+// write never replaces a file, and ignores the umask.
 func (f *folder) write(path, kind string, der []byte, mode fs.FileMode) error {
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
 	if err != nil {
 		return err
 	}
 	f.written = append(f.written, path)
-	return errors.Join(pem.Encode(file, &pem.Block{Type: kind, Bytes: der}), file.Close())
+	return errors.Join(file.Chmod(mode), pem.Encode(file, &pem.Block{Type: kind, Bytes: der}), file.Close())
 }

@@ -2,7 +2,7 @@
 # Builds dist/ for "make package": a static binary and a .deb for each architecture named.
 set -euo pipefail
 : "${VERSION:?} ${NFPM:?}"
-export CGO_ENABLED=0 VERSION
+export CGO_ENABLED=0 VERSION MAINTAINER=${MAINTAINER:-The trimplus authors <trimplus@users.noreply.github.com>}
 packaging=cmd/trimplus/packaging
 share=dist/share doc=dist/share/doc/trimplus
 
@@ -25,6 +25,13 @@ for role in as translator ue; do
 done
 cp -r README.md docs $doc
 cp LICENSE $doc/copyright
+gzip -9n >$doc/changelog.gz <<EOF
+trimplus ($VERSION) unstable; urgency=medium
+
+  * Built from commit $(git rev-parse --short HEAD). The repository's log lists the changes.
+
+ -- $MAINTAINER  $(date --utc --rfc-email --date="@$(git log -1 --format=%ct)")
+EOF
 cp -r $packaging/monitoring $share/doc/trimplus/examples
 
 for arch in "$@"; do

@@ -27,6 +27,9 @@ mknod -m 666 /dev/net/tun c 10 200 # as udev makes it
 mkdir "$work/empty" && cd "$work/empty"
 PATH=$PATH:/usr/sbin
 
+step "Debian's policy"
+lintian --allow-root --fail-on error,warning "$deb"
+
 step "Installing enables nothing"
 dpkg --path-include='/usr/share/*' --install "$deb"
 [[ -z $(find /etc/systemd /etc/rc?.d -name '*trimplus*') && -z $(pgrep trimplus) ]] || fail "a service is enabled or running"

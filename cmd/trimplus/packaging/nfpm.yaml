@@ -5,7 +5,7 @@ version: ${VERSION}
 version_schema: none
 section: net
 priority: optional
-maintainer: The trimplus project
+maintainer: ${MAINTAINER}
 homepage: https://github.com/trimplus/trimplus
 license: MIT
 description: |
@@ -16,6 +16,7 @@ depends:
   - systemd | systemd-standalone-sysusers | systemd-sysusers
   - procps
 suggests:
+  - acl
   - iperf3
 umask: 0o022
 contents:
@@ -23,6 +24,9 @@ contents:
   - { src: dist/share, dst: /usr/share, type: tree }
   - { src: cmd/trimplus/packaging/systemd/*.service, dst: /lib/systemd/system/ }
   - { src: cmd/trimplus/packaging/systemd/sysusers.conf, dst: /usr/lib/sysusers.d/trimplus.conf }
+  - { src: cmd/trimplus/packaging/network/*.rules, dst: /lib/udev/rules.d/ }
+  - { src: cmd/trimplus/packaging/network/*.network, dst: /lib/systemd/network/ }
+  - { src: cmd/trimplus/packaging/debian/lintian-overrides, dst: /usr/share/lintian/overrides/trimplus }
   - { dst: /etc/trimplus, type: dir }
 scripts:
   postinstall: cmd/trimplus/packaging/debian/postinst
