@@ -55,6 +55,10 @@ type (
 			Party  text
 			Notice time.Time
 		}
+		Offline []struct {
+			Party        text
+			Since, Until time.Time
+		}
 		Handovers int
 		Recent    []serverHandover `json:"recent_handovers"`
 		Streams   []struct {
@@ -133,7 +137,11 @@ func printCalls(w io.Writer, calls []serverCall, total int, now time.Time) {
 		fmt.Fprintln(w, "\nCALL\tCALLER\tCALLEE\tMEDIA\tMOVES\tTIME")
 	}
 	for _, c := range calls {
-		fmt.Fprintf(w, "%v\t%v\t%v\t%v\t%d\t%v\n", c.ID, c.Caller, c.Callee, c.Class, c.Handovers, cmp.Or(c.Ended, now).Sub(c.Started).Round(time.Second))
+		media := c.Class.String()
+		for _, o := range c.Offline {
+			media += fmt.Sprintf(", %v offline", o.Party)
+		}
+		fmt.Fprintf(w, "%v\t%v\t%v\t%s\t%d\t%v\n", c.ID, c.Caller, c.Callee, media, c.Handovers, cmp.Or(c.Ended, now).Sub(c.Started).Round(time.Second))
 	}
 	if len(calls) < total {
 		fmt.Fprintf(w, "\n%d of %d calls; see --search, --class, --offset and --limit.\n", len(calls), total)
@@ -153,6 +161,9 @@ func printCall(w io.Writer, c serverCall) {
 		party(c.CallerName, c.Caller), party(c.CalleeName, c.Callee), c.CallID, c.Started.Local().Format(time.DateTime), c.Class, c.path())
 	for _, a := range c.Away {
 		fmt.Fprintf(w, "offline\tthe %v, since %s\n", a.Party, a.Notice.Local().Format(instant))
+	}
+	for _, o := range c.Offline {
+		fmt.Fprintf(w, "offline\tthe %v, since %s; the call waits until %s\n", o.Party, o.Since.Local().Format(time.DateTime), o.Until.Local().Format(time.DateTime))
 	}
 	if !c.Ended.IsZero() {
 		fmt.Fprintf(w, "ended\t%s, %s\n", c.Ended.Local().Format(time.DateTime), strings.TrimSpace(c.EndedBy.String()+" "+c.Reason.String()))

@@ -280,6 +280,7 @@ func (c *Call) endFor(l *leg, m *sdp.Media, was translator.End) translator.End {
 	}
 	behind := c.behind(l)
 	e.Hold = l.away.Running() || c.route.Phase == handover.Returning && !l.expectsAnchor() || behind && c.anchor.planned
+	e.Hold, e.Mute = e.Hold && !l.offline(), l.muted()
 	// The answer to an offer that only names a new translator brings no new source.
 	e.Expect = l.asked.Description != nil && (l.trim() && !behind || !e.Remote.IsValid())
 	e.Linger = l.party.move != nil

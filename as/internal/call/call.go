@@ -98,6 +98,7 @@ func (t *Table) newCall(id string, method sip.RequestMethod, callID string) *Cal
 func (c *Call) settle() {
 	c.serveWaiting()
 	if c.state == Established && c.anchor != nil {
+		c.identifyDevices()
 		c.finishRelocation()
 		c.tellLegs()
 		c.tryDirect()
@@ -140,6 +141,8 @@ func (c *Call) send(l *leg, req *sip.Request, respond func(*sip.Response)) *sips
 		c.post(res, func() {
 			if res.StatusCode < 300 {
 				c.fold(l, res)
+			} else if l.undelivered(res) {
+				c.missed(l)
 			}
 			respond(res)
 		})

@@ -123,9 +123,7 @@ func (c *Call) finishChange(q *request) {
 
 // accept answers a leg's offer with a 200 of our own. done follows an INVITE's.
 func (c *Call) accept(in *sipstack.Incoming, l *leg, done func(acked bool)) {
-	res := in.Response(sip.StatusOK, l.LocalTag)
-	header.Add(res, "Contact", c.contact(l, c.opposite(l)))
-	c.refresh.respond(in, res, l.party.side)
+	res := c.ownOK(in, l)
 	l.attach(res, c.answerHere(l))
 	if in.Method != sip.INVITE {
 		c.commit()

@@ -34,6 +34,7 @@ func (c *Call) bye(l *leg, in *sipstack.Incoming) {
 		if l.party.move == nil { // or else a second move may yet name it
 			c.drop(l)
 		}
+	case l.offline() && l.party.trusted && releasedByCore(in): // her registration has run out
 	case c.anchor != nil && l.party.mobile() && l.party.trusted && releasedByCore(in):
 		c.log.Info("the core ended the subscriber's dialog; holding for a transfer")
 		c.detach(l)
@@ -173,13 +174,15 @@ func (c *Call) hangUp(l *leg, fill func(*sip.Request), why *sipstack.Refusal) {
 		return
 	}
 	if !l.closed && c.method == sip.INVITE {
-		req := l.Request(sip.BYE)
-		if fill != nil {
-			fill(req)
-		} else if why != nil {
-			header.Add(req, "Reason", "SIP;cause="+strconv.Itoa(why.Code)+";text="+header.Quote(c.masked("Reason", why.Reason, c.other(l.party).legs[0], l)))
-		}
-		c.request(l, req, l.NextHop(c.env.Stack), func(*sip.Response) {})
+		c.repeatBye(l, c.byeDeadline(l), func() *sip.Request {
+			req := l.Request(sip.BYE)
+			if fill != nil {
+				fill(req)
+			} else if why != nil {
+				header.Add(req, "Reason", "SIP;cause="+strconv.Itoa(why.Code)+";text="+header.Quote(c.masked("Reason", why.Reason, c.other(l.party).legs[0], l)))
+			}
+			return req
+		})
 	}
 	c.drop(l)
 }

@@ -26,6 +26,7 @@ type Env struct {
 	World      world.World
 	Log        *slog.Logger
 	Auth       Authenticator
+	Registrar  Registrar
 	Store      Store
 	// Advertised is nil unless the server or a translator is behind a NAT.
 	Advertised *advertise.Map
@@ -75,6 +76,7 @@ type Settings struct {
 	// Ring limits an unanswered call, and Silence one whose media has died.
 	Ring, Silence time.Duration
 	// Offline limits how long a data call waits for a subscriber who does not answer.
+	// With 0 it does not wait.
 	Offline time.Duration
 	// Delay is for the policy OptimizeAfterDelay. Spread is the paper's T.
 	Delay, Spread time.Duration

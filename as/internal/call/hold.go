@@ -56,12 +56,13 @@ func (c *Call) hold(notice *sipstack.Incoming, s *Subscriber, addr netip.Addr, d
 		c.log.Info("holding for a handover", "address", addr)
 	}
 	for _, l := range leaving {
+		c.backOnline(l)
 		c.leave(l)
 	}
 	// Watchers run after bind, so the hold is in force by then.
 	limit := c.loop.After(undoLimit, nil)
 	c.watchers = append(c.watchers, func() bool {
-		direct := slices.ContainsFunc(c.inUse(), func(l *leg) bool { return !l.away.Running() && !l.expectsAnchor() })
+		direct := slices.ContainsFunc(c.inUse(), func(l *leg) bool { return !l.away.Running() && !l.offline() && !l.expectsAnchor() })
 		if direct && limit.Running() && c.state != Ended {
 			return false
 		}
@@ -73,7 +74,7 @@ func (c *Call) hold(notice *sipstack.Incoming, s *Subscriber, addr netip.Addr, d
 }
 
 // leave holds a leg's packets until it is transferred, or the hold runs out.
-// They then go to the old address, in case she stayed.
+// They then go to the old address, in case she stayed. A data call asks whether she did.
 func (c *Call) leave(l *leg) {
 	if !l.away.Running() {
 		l.left = time.Now()
@@ -83,7 +84,12 @@ func (c *Call) leave(l *leg) {
 	l.away = c.loop.After(c.env.Hold, func() {
 		c.table.count.expired.Add(1)
 		c.log.Warn("no transfer followed the hold")
-		if l.closed {
+		switch waits := c.waitsFor(l); {
+		case waits && l.closed:
+			c.goOffline(l)
+		case waits:
+			c.ping(l)
+		case l.closed:
 			c.loseLeg(l, nil, sipstack.Refusef(statusUnavailable, "the subscriber did not come back"))
 		}
 	})

@@ -41,7 +41,9 @@ type Info struct {
 	Placement Placement      `json:"placement"`
 	Held      bool           `json:"held"`
 	// Away has the parties who have given notice and not come back yet.
-	Away      []Absence    `json:"away"`
+	Away []Absence `json:"away"`
+	// Offline has the parties of a data call whose agents do not answer.
+	Offline   []Outage     `json:"offline,omitempty"`
 	Handovers int          `json:"handovers"`
 	Recent    []Handover   `json:"recent_handovers"`
 	Streams   []StreamInfo `json:"streams"`
@@ -51,6 +53,13 @@ type Info struct {
 type Absence struct {
 	Party  string    `json:"party"`
 	Notice time.Time `json:"notice"`
+}
+
+// Outage is a party's time offline. The call ends at Until, unless she is back.
+type Outage struct {
+	Party string    `json:"party"`
+	Since time.Time `json:"since"`
+	Until time.Time `json:"until"`
 }
 
 // Ending is how a call ended.
@@ -147,6 +156,9 @@ func (c *Call) info() Info {
 		info.CallIDs, info.Hosts[l.party.side] = append(info.CallIDs, l.CallID), l.host()
 		if l.away.Running() {
 			info.Away = append(info.Away, Absence{sideNames[l.party.side], l.left})
+		}
+		if l.offline() && c.state == Established {
+			info.Offline = append(info.Offline, Outage{sideNames[l.party.side], l.outage.since, l.outage.since.Add(c.env.Offline)})
 		}
 	}
 	if !info.Anchored {

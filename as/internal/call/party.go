@@ -135,6 +135,9 @@ type leg struct {
 	// away runs from a handover notice to the transfer.
 	away *loop.Timer
 	left time.Time
+	// outage is set while her agent is offline, and device tells which agent that is.
+	outage *outage
+	device device
 	// closed says that the dialog is over, though its streams may await a transfer.
 	closed bool
 	refers map[string]string // her REFERs' CSeq as she wrote them, by ours
@@ -174,6 +177,7 @@ func (l *leg) note(m header.Message) {
 // quiet stops the leg's timers and our own offer.
 func (l *leg) quiet() {
 	l.away.Stop()
+	l.endOutage()
 	l.pause.Stop()
 	if l.push != nil {
 		l.push.Desist()
@@ -188,7 +192,12 @@ func (l *leg) takesUpdate() bool { return l.trim() || l.update }
 func (l *leg) inUse() bool { return slices.Contains(l.party.legs, l) }
 
 // reachable reports whether a request sent now can be expected to arrive.
-func (l *leg) reachable() bool { return !l.closed && !l.away.Running() && l.party.move == nil }
+func (l *leg) reachable() bool {
+	return !l.closed && !l.away.Running() && !l.offline() && l.party.move == nil
+}
+
+// engaged reports whether something is under way on the leg that will soon be over.
+func (l *leg) engaged() bool { return !l.idle() && !l.offline() }
 
 // idle reports whether we may make an offer (RFC 3261 14.1, RFC 3311 5.1).
 func (l *leg) idle() bool {

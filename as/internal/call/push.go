@@ -38,6 +38,9 @@ func (c *Call) tellLegs() {
 	settled := true
 	var offers []func()
 	for _, l := range c.inUse() {
+		if l.offline() { // she is told when she is back
+			continue
+		}
 		if l.asked.Description != nil || l.offered != nil {
 			settled = false
 			continue

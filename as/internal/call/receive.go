@@ -26,8 +26,9 @@ type request struct {
 	from  *leg
 	offer *sdp.Description
 	// change is set if the offer only moves media, and so ends here.
-	change *change
-	limit  *loop.Timer
+	change  *change
+	arrived time.Time
+	limit   *loop.Timer
 }
 
 // answers reports whether the request is a PRACK with the answer to the offer
@@ -73,6 +74,7 @@ func (c *Call) receive(in *sipstack.Incoming) {
 	case in.Method == sip.BYE:
 		c.bye(l, in)
 	default:
+		c.backOnline(l)
 		if refusal := c.enqueue(l, in); refusal != nil {
 			in.Reject(refusal)
 		}
@@ -113,7 +115,7 @@ func (c *Call) enqueue(l *leg, in *sipstack.Incoming) *sipstack.Refusal {
 		return sipstack.Refusef(sip.StatusServiceUnavailable, "%d requests are pending in this call", maxWaiting)
 	}
 	c.fold(l, in.Request)
-	q := &request{in: in, from: l}
+	q := &request{in: in, from: l, arrived: time.Now()}
 	if q.answers() {
 		c.waiting = append(c.waiting, q)
 		return nil
@@ -229,6 +231,8 @@ func (c *Call) ready(q *request) bool {
 		return false // it overtook its sender's ACK
 	case q.change != nil:
 		return c.advanceChange(q)
+	case to.offline():
+		return true // to be answered here
 	case !to.reachable():
 		return false
 	case q.in.Method == sip.INVITE && to.invite != nil:

@@ -94,6 +94,10 @@ type legRecord struct {
 	Left   time.Time         `json:"left,omitzero"`
 	Closed bool              `json:"closed,omitempty"`
 	Refers map[string]string `json:"refers,omitempty"`
+
+	// Offline is when her outage began, if there is one.
+	Offline time.Time `json:"offline,omitzero"`
+	Device  device    `json:"device,omitzero"`
 }
 
 type viewRecord struct {
@@ -178,6 +182,7 @@ func (l *leg) toRecord() legRecord {
 	r := legRecord{
 		Dialog: l.Dialog, Side: l.party.side, Carries: l.carries, Contact: l.contact, Update: l.update,
 		Speaks: l.speaks, Path: l.path, Layout: l.layout, Said: text(l.said), Passed: l.passed, Closed: l.closed, Refers: l.refers,
+		Device: l.device,
 	}
 	relay := l.invite
 	accepted := relay != nil && relay.answered
@@ -199,6 +204,9 @@ func (l *leg) toRecord() legRecord {
 	}
 	if l.away.Running() {
 		r.Left = l.left
+	}
+	if l.offline() {
+		r.Offline = l.outage.since
 	}
 	return r
 }

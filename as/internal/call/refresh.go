@@ -41,14 +41,14 @@ func (c *Call) refreshed(by *party, res *sip.Response) {
 }
 
 // standIn refreshes the waiting party if the refresher is late because we
-// restarted her timer. She would refresh at half the interval.
+// restarted her timer, or because she is offline. She would refresh at half the interval.
 func (c *Call) standIn() {
 	t := &c.refresh
 	if t.due.IsZero() { // or else it is the last owner's
 		t.due = time.Now().Add(t.interval * 6 / 10)
 	}
 	t.timer = c.loop.After(time.Until(t.due), func() {
-		if t.restarted && c.state == Established {
+		if c.state == Established && (t.restarted || c.waitsFor(c.parties[t.refresher].legs[0])) {
 			c.parties[1-t.refresher].legs[0].told, c.unsettled = view{}, true
 		}
 		t.restarted, t.due = false, time.Time{}

@@ -31,8 +31,12 @@ type relay struct {
 
 func (c *Call) relay(q *request) {
 	from, to := q.from, c.opposite(q.from)
-	if from.closed || to.closed || c.state == Established && !from.inUse() {
+	if from.closed || to.closed && !to.offline() || c.state == Established && !from.inUse() {
 		q.refuse(sipstack.Refusef(sip.StatusRequestTerminated, "the dialog has ended"))
+		return
+	}
+	if to.offline() {
+		c.answerFor(q)
 		return
 	}
 	r := &relay{request: q, to: to, undo: c.snapshot(from, to)}
@@ -59,6 +63,7 @@ func (c *Call) relay(q *request) {
 	}
 	c.relays = append(c.relays, r)
 	r.out = c.send(to, req, func(res *sip.Response) { c.relayResponse(r, res) })
+	c.limitRelay(r)
 }
 
 func (c *Call) relayResponse(r *relay, res *sip.Response) {

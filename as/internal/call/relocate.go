@@ -154,7 +154,7 @@ func (c *Call) atRest() bool {
 	a := c.anchor
 	return c.state == Established && !c.unsettled && !a.moving && a.flushes == 0 && holds(a.wanted) == 0 &&
 		(c.route.Phase == handover.Anchored || c.route.Phase == handover.Direct) &&
-		!slices.ContainsFunc(c.inUse(), func(l *leg) bool { return !l.idle() })
+		!slices.ContainsFunc(c.inUse(), (*leg).engaged)
 }
 
 // move binds the call on another translator. tellLegs does the rest.
@@ -198,7 +198,7 @@ func (c *Call) move(failed bool) error {
 // behind reports whether a leg's peer may not know of the call's new translator,
 // and would turn its packets away.
 func (c *Call) behind(l *leg) bool {
-	if a := c.anchor; !a.moving && !a.arriving || !c.route.InPath() || c.bypassed() {
+	if a := c.anchor; !a.moving && !a.arriving || !c.route.InPath() || c.bypassed() || l.offline() {
 		return false
 	}
 	for i := range l.told.Len() {

@@ -8,12 +8,13 @@ import (
 
 // Restarted ends the calls that a subscriber's agent has lost. Its registration
 // under a new Call-ID is only a hint (RFC 3261 10.2), so the agent is asked, where
-// it is now, about each dialog that it had where it was.
+// it is now, about each dialog that it had where it was. Registered does so
+// for the legs that know their device.
 func (t *Table) Restarted(s *Subscriber, was, now Target) {
 	for _, c := range t.of(s) {
 		c.loop.Offer(func() {
 			for _, l := range c.inUse() {
-				if c.state == Established && s.is(l.party.subscriber) && l.trim() && l.Target == was.URI && l.Flow.Remote == was.Flows[0].Remote {
+				if c.state == Established && s.is(l.party.subscriber) && l.trim() && l.device.ID == "" && l.Target == was.URI && l.Flow.Remote == was.Flows[0].Remote {
 					c.askAfter(l, now.Flows[0])
 				}
 			}

@@ -116,7 +116,10 @@ func (rd *reader) leg(r legRecord, p *party) *leg {
 		Dialog: r.Dialog, party: p, carries: r.Carries, contact: r.Contact, update: r.Update,
 		speaks: r.Speaks, path: r.Path, layout: r.Layout, passed: r.Passed, left: r.Left, closed: r.Closed, refers: r.Refers,
 		said: rd.description(r.Said), offered: rd.description(r.Offered), sent: rd.description(r.Sent),
-		told: rd.view(r.Told), asked: rd.view(r.Asked), unacked: r.Answer,
+		told: rd.view(r.Told), asked: rd.view(r.Asked), unacked: r.Answer, device: r.Device,
+	}
+	if !r.Offline.IsZero() && p.subscriber != nil {
+		l.outage = &outage{since: r.Offline, muted: true}
 	}
 	if l.sent == nil {
 		l.sent = l.told.Description
@@ -205,6 +208,10 @@ func (c *Call) resume(r *record, adopted bool) {
 		c.resumeInvite(l, r.Legs[i].Invite)
 	}
 	for _, l := range c.legs {
+		if l.offline() {
+			c.startOutage(l, l.outage)
+			continue
+		}
 		c.resumeAnswer(l)
 		if left := l.left; !left.IsZero() && c.anchor != nil {
 			c.leave(l) // she gets the whole time again, since nobody listened for part of it

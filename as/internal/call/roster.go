@@ -38,19 +38,25 @@ type roster struct {
 	serial  uint64
 	ended   []entry
 	sizes   [len(Classes)]int
+	// offline counts the entries that have it set.
+	offline int
 }
 
 type entry struct {
 	call   *Call // nil once it has left
 	serial uint64
 	class  uint8
+	// offline says that the call waits for a party.
+	offline bool
 }
 
 // listing is a call's place in the roster.
 type listing struct {
 	serial uint64 // 0 if it has none
 	callID string // of its first request
-	class  Class  // as last told; it belongs to the loop
+	// These are as last told, and belong to the loop.
+	class   Class
+	offline bool
 }
 
 func classNumber(class Class) uint8 { return uint8(slices.Index(Classes[:], class)) }
@@ -84,6 +90,7 @@ func (r *roster) remove(c *Call) {
 		return
 	}
 	r.sizes[e.class]--
+	r.setOffline(e, false)
 	e.call = nil
 	if r.gone++; r.gone > len(r.entries)/2 {
 		r.entries, r.gone = slices.Clone(slices.DeleteFunc(r.entries, func(e entry) bool { return e.call == nil })), 0
@@ -95,7 +102,7 @@ func (r *roster) remember(c *Call) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.serial++
-	r.ended = append(slices.Delete(r.ended, 0, max(0, len(r.ended)-keptEnded+1)), entry{c, r.serial, classNumber(ClassEnded)})
+	r.ended = append(slices.Delete(r.ended, 0, max(0, len(r.ended)-keptEnded+1)), entry{call: c, serial: r.serial, class: classNumber(ClassEnded)})
 }
 
 func (c *Call) class() Class {
@@ -112,13 +119,13 @@ func (c *Call) class() Class {
 	return ClassAnchored
 }
 
-// publish tells the roster of a change of class.
+// publish tells the roster of a change of class, and of outages.
 func (c *Call) publish() {
-	class := c.class()
-	if class == c.listing.class {
+	class, offline := c.class(), slices.ContainsFunc(c.legs, (*leg).offline)
+	if class == c.listing.class && offline == c.listing.offline {
 		return
 	}
-	c.listing.class = class
+	c.listing.class, c.listing.offline = class, offline
 	r := &c.table.roster
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -126,6 +133,17 @@ func (c *Call) publish() {
 		r.sizes[e.class]--
 		e.class = classNumber(class)
 		r.sizes[e.class]++
+		r.setOffline(e, offline)
+	}
+}
+
+// setOffline needs r.mu held.
+func (r *roster) setOffline(e *entry, offline bool) {
+	if e.offline {
+		r.offline--
+	}
+	if e.offline = offline; offline {
+		r.offline++
 	}
 }
 

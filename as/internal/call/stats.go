@@ -19,6 +19,8 @@ type Stats struct {
 	Calls   int           `json:"calls"`
 	ByClass map[Class]int `json:"calls_by_class"`
 	Dialogs int           `json:"dialogs"`
+	// Offline counts the data calls that wait for a party.
+	Offline int `json:"calls_offline"`
 
 	Started         uint64 `json:"calls_started"`
 	Answered        uint64 `json:"calls_answered"`
@@ -41,12 +43,13 @@ func (t *Table) Stats() Stats {
 			byClass[class] = t.roster.sizes[i]
 		}
 	}
+	offline := t.roster.offline
 	t.roster.mu.Unlock()
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	n := &t.count
 	return Stats{
-		len(t.live), byClass, len(t.claims), n.started.Load(), n.answered.Load(), n.refused.Load(), n.aborted.Load(),
+		len(t.live), byClass, len(t.claims), offline, n.started.Load(), n.answered.Load(), n.refused.Load(), n.aborted.Load(),
 		n.notices.Load(), n.expired.Load(), n.handovers.Load(), n.failed.Load(), n.optimized.Load(), n.relocated.Load(),
 	}
 }

@@ -296,7 +296,7 @@ func (t *Table) Surrender(ctx context.Context, patience time.Duration) {
 
 func (c *Call) busy() bool {
 	return len(c.owed.list())+len(c.relays) > 0 || c.anchor != nil && c.anchor.flushes > 0 ||
-		slices.ContainsFunc(c.legs, func(l *leg) bool { return !l.idle() || !l.inUse() })
+		slices.ContainsFunc(c.legs, func(l *leg) bool { return l.engaged() || !l.inUse() && l.party.move == nil })
 }
 
 // each runs start on the loop of every call, and waits until each has called done

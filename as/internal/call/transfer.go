@@ -169,6 +169,7 @@ func (c *Call) replace(in *sipstack.Incoming, old *leg, offer *sdp.Description, 
 		c.drop(unacked.to)
 	} else if unacked != nil { // she goes on from there, so its 200 has arrived
 		unacked.to.answer.Stop()
+		unacked.to.endOutage()
 	}
 	c.record(old, l.said)
 	for _, gone := range m.before {
@@ -217,15 +218,30 @@ func (p *party) promote() {
 
 func (c *Call) finishMove(p *party, acked bool) {
 	m := p.move
-	p.move, c.unsettled = nil, true
-	if acked {
+	switch {
+	case acked:
+		p.move, c.unsettled = nil, true
 		p.trusted = p.trusted || m.byCore && len(p.legs) == 1
 		c.recordAck(p)
-		return
+	case c.waitsFor(m.to):
+		// Only the ACK may be lost, so both dialogs stay until she says which she has.
+		c.goOffline(m.to)
+	default:
+		c.undoMove(p)
 	}
+}
+
+// irreversible reports whether a dialog to go back to has ended.
+func (m *move) irreversible() bool {
+	return slices.ContainsFunc(m.before, func(l *leg) bool { return l.closed })
+}
+
+func (c *Call) undoMove(p *party) {
+	m := p.move
+	p.move, c.unsettled = nil, true
 	c.table.count.failed.Add(1)
 	c.log.Warn("transfer not acknowledged; the call goes back")
-	if slices.ContainsFunc(m.before, func(l *leg) bool { return l.closed }) {
+	if m.irreversible() {
 		c.end(sipstack.Refusef(sip.StatusRequestTimeout, "no ACK"))
 		return
 	}

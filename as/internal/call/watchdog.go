@@ -47,7 +47,8 @@ type traffic struct {
 
 // watch clears a call whose parties have vanished. RTP that should flow and
 // comes from neither is proof enough. One party alone may be muted, and held,
-// idle and direct calls are silent by right, so there the parties are asked.
+// idle and direct calls are silent by right, so there the parties are asked. One
+// whom the call would wait for is asked after each period of her own silence.
 func (c *Call) watch(last traffic) {
 	if c.env.Silence == 0 {
 		return
@@ -66,7 +67,15 @@ func (c *Call) watch(last traffic) {
 			c.end(sipstack.Refusef(sip.StatusRequestTimeout, "no media for %v", c.env.Silence))
 			return
 		case due || now.quiet%pingRounds == 0:
-			c.ping()
+			for _, l := range c.inUse() {
+				c.ping(l)
+			}
+		default:
+			for _, l := range c.inUse() {
+				if from := 1 - l.party.side; now.packets[from] == last.packets[from] && c.waitsFor(l) {
+					c.ping(l)
+				}
+			}
 		}
 		c.watch(now)
 	})
@@ -100,19 +109,19 @@ func (c *Call) shouldFlow() bool {
 	return true
 }
 
-func (c *Call) ping() {
-	for _, l := range c.inUse() {
-		if !l.reachable() {
-			continue
-		}
-		c.send(l, l.Request(sip.OPTIONS), func(res *sip.Response) {
-			gone := res.StatusCode == sip.StatusCallTransactionDoesNotExists ||
-				res.StatusCode == sip.StatusRequestTimeout || sipstack.Unanswered(res)
-			if gone && l.inUse() && l.reachable() {
-				c.end(sipstack.Refusef(sip.StatusRequestTimeout, "a party no longer answers"))
-			}
-		})
+// ping ends the call if a leg's peer is gone. One whom the call waits for has been
+// taken for offline by then, and is no longer reachable.
+func (c *Call) ping(l *leg) {
+	if !l.reachable() {
+		return
 	}
+	c.send(l, l.Request(sip.OPTIONS), func(res *sip.Response) {
+		gone := res.StatusCode == sip.StatusCallTransactionDoesNotExists ||
+			res.StatusCode == sip.StatusRequestTimeout || sipstack.Unanswered(res)
+		if gone && l.inUse() && l.reachable() {
+			c.end(sipstack.Refusef(sip.StatusRequestTimeout, "a party no longer answers"))
+		}
+	})
 }
 
 // followSubscription ends a SUBSCRIBE or REFER dialog with its subscription (RFC 6665).

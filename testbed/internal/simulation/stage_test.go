@@ -58,6 +58,8 @@ type stage struct {
 	mu     sync.Mutex
 	start  time.Time
 	faulty bool
+	// loses, if set, picks further datagrams to lose.
+	loses  func(simnet.Datagram) bool
 	ladder []rung
 }
 
@@ -198,7 +200,8 @@ func (st *stage) fate(d simnet.Datagram, dice *rand.Rand) (delays []time.Duratio
 	st.mu.Lock()
 	defer st.mu.Unlock()
 	delay := func() time.Duration { return st.delay/4 + time.Duration(dice.Int64N(int64(st.delay)*3/4)) }
-	if st.reaches(d.From.Addr(), d.To.Addr()) && (!st.faulty || dice.Float64() >= st.loss) {
+	picked := st.loses != nil && st.loses(d)
+	if !picked && st.reaches(d.From.Addr(), d.To.Addr()) && (!st.faulty || dice.Float64() >= st.loss) {
 		delays = append(delays, delay())
 		if st.faulty && dice.Float64() < st.duplicate {
 			delays = append(delays, delay()*time.Duration(1+dice.IntN(30)))
@@ -212,6 +215,12 @@ func (st *stage) setFaulty(faulty bool) {
 	st.mu.Lock()
 	defer st.mu.Unlock()
 	st.faulty = faulty
+}
+
+func (st *stage) intercept(loses func(simnet.Datagram) bool) {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	st.loses = loses
 }
 
 func (st *stage) note(format string, args ...any) {

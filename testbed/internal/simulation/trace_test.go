@@ -24,7 +24,7 @@ func (a atlas) trace(b translator.Binding) (path []netip.Addr, err error) {
 	out := b.Ends[1]
 	for path = []netip.Addr{out.Local.Addr()}; len(path) < 5; {
 		from, to := out.Local.Addr(), out.Remote
-		if !to.IsValid() || out.Hold || out.Expect || !a.net.Up(from) || !a.net.Up(to.Addr()) || !a.reaches(from, to.Addr()) {
+		if !to.IsValid() || out.Hold || out.Mute || out.Expect || !a.net.Up(from) || !a.net.Up(to.Addr()) || !a.reaches(from, to.Addr()) {
 			return path, fmt.Errorf("nothing gets out of %+v", out)
 		}
 		_, role := place(to.Addr())
@@ -38,7 +38,7 @@ func (a atlas) trace(b translator.Binding) (path []netip.Addr, err error) {
 			return path, fmt.Errorf("nothing is bound at %v", to)
 		}
 		next := bindings[i]
-		if end := next.Ends[in]; end.Remote.Addr() != from || end.Hold || end.Expect || next.Kind != b.Kind || next.Listener == in {
+		if end := next.Ends[in]; end.Remote.Addr() != from || end.Hold || end.Mute || end.Expect || next.Kind != b.Kind || next.Listener == in {
 			return path, fmt.Errorf("%v is not served by %+v", from, next)
 		}
 		if path = append(path, to.Addr()); role != rolePool {

@@ -1,0 +1,119 @@
+package call
+
+import (
+	"slices"
+
+	"github.com/emiago/sipgo/sip"
+
+	"github.com/trimplus/trimplus/internal/sipstack"
+)
+
+// Registrar knows where subscribers' devices are.
+type Registrar interface {
+	Registrations(s *Subscriber) []Registration
+}
+
+// Registration is where one device is registered, and under which Call-ID.
+type Registration struct {
+	Target
+	CallID string
+}
+
+// device is the registration that a leg's agent had. The leg keeps it, since an
+// outage outlasts the registrar's own record. It is stored, as JSON.
+type device struct {
+	ID string `json:"id"`
+	// CallID changes when the agent restarts.
+	CallID string `json:"call_id"`
+}
+
+// identifyDevices finds the device of each leg that the call would wait for.
+func (c *Call) identifyDevices() {
+	for _, l := range c.legs {
+		if l.device.ID != "" || l.party.trusted || !c.waitsFor(l) {
+			continue
+		}
+		for _, r := range c.registrations(l) {
+			if r.URI == l.Target && r.Flows[0].Remote.Addr() == l.Flow.Remote.Addr() {
+				l.device = device{r.Device, r.CallID}
+			}
+		}
+	}
+}
+
+func (c *Call) registrations(l *leg) []Registration {
+	if c.env.Registrar == nil {
+		return nil
+	}
+	return c.env.Registrar.Registrations(l.party.subscriber)
+}
+
+// registration returns where a leg's device is registered now, if it is.
+func (c *Call) registration(l *leg) (Registration, bool) {
+	all := c.registrations(l)
+	if i := slices.IndexFunc(all, func(r Registration) bool { return r.Device == l.device.ID }); i >= 0 {
+		return all[i], true
+	}
+	return Registration{}, false
+}
+
+// Registered tells a subscriber's data calls that one of her devices has
+// registered. It is asked about its dialogs if it was offline, or may have restarted.
+func (t *Table) Registered(s *Subscriber, r Registration) {
+	for _, c := range t.of(s) {
+		c.loop.Offer(func() {
+			for _, l := range c.inUse() {
+				switch {
+				case c.state != Established || !s.is(l.party.subscriber) || l.device.ID != r.Device:
+				case l.offline():
+					c.askAfterOutage(l)
+				case l.device.CallID != r.CallID && !l.closed:
+					c.askDevice(l)
+				}
+			}
+		})
+	}
+}
+
+// askDevice asks a leg's agent whether it has the dialog: where it is registered,
+// or else where it last was.
+func (c *Call) askDevice(l *leg) *sipstack.Outgoing {
+	flow := l.NextHop(c.env.Stack)
+	r, registered := c.registration(l)
+	if registered {
+		flow = r.Flows[0]
+	}
+	return c.request(l, l.Request(sip.OPTIONS), flow, func(res *sip.Response) {
+		c.post(res, func() {
+			switch {
+			case c.state != Established || !l.inUse():
+			case res.StatusCode == sip.StatusCallTransactionDoesNotExists:
+				// Whoever has her old address by now would say the same.
+				if registered || len(l.Routes) > 0 {
+					c.dialogDenied(l)
+				}
+			case !res.IsSuccess():
+			case !registered:
+				c.backOnline(l)
+			case r.URI == l.Target: // from another address, a transfer follows
+				l.Flow, l.device.CallID = flow, r.CallID
+				c.backOnline(l)
+			}
+		})
+	})
+}
+
+// dialogDenied acts on an agent's word that it does not have a leg's dialog.
+func (c *Call) dialogDenied(l *leg) {
+	m := l.party.move
+	switch {
+	case m == nil:
+		l.closed = true // there is nobody to send a BYE to
+		c.end(sipstack.Refusef(statusUnavailable, "the subscriber's agent no longer has the call"))
+	case l.offline() && !m.irreversible(): // the answer to her transfer never arrived
+		c.undoMove(l.party)
+		for _, old := range m.before {
+			c.askDevice(old)
+		}
+	}
+}
