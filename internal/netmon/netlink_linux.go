@@ -17,6 +17,9 @@ import (
 type Netlink struct {
 	events *os.File
 	clock  *os.File
+	// routers is nil without CAP_NET_RAW or IPv6.
+	routers *routerSocket
+	adverts adverts
 
 	mu      sync.Mutex
 	changed chan struct{}
@@ -30,7 +33,8 @@ func Open() (*Netlink, error) {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
 	n := &Netlink{events: os.NewFile(uintptr(fd), "netlink"), changed: make(chan struct{})}
-	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE
+	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE |
+		unix.RTMGRP_IPV4_RULE | 1<<(unix.RTNLGRP_IPV6_RULE-1) | 1<<(unix.RTNLGRP_NEXTHOP-1)
 	if err := unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err != nil {
 		n.Close()
 		return nil, fmt.Errorf("follow netlink: %w", err)
@@ -38,6 +42,9 @@ func Open() (*Netlink, error) {
 	if n.clock, err = openClock(); err != nil {
 		n.Close()
 		return nil, fmt.Errorf("follow the clock: %w", err)
+	}
+	if n.routers, err = openRouterSocket(); err == nil {
+		go n.followRouters()
 	}
 	go n.follow()
 	go n.followClock()
@@ -63,7 +70,9 @@ func (n *Netlink) announce(sleeps int) {
 }
 
 // Close stops following.
-func (n *Netlink) Close() error { return errors.Join(n.events.Close(), n.clock.Close()) }
+func (n *Netlink) Close() error {
+	return errors.Join(n.events.Close(), n.clock.Close(), n.routers.close())
+}
 
 // Changed implements Links.
 func (n *Netlink) Changed() <-chan struct{} {
@@ -87,17 +96,22 @@ func (n *Netlink) SetUp(name string, up bool) error {
 }
 
 // Sources implements Links.
-func (n *Netlink) Sources(name string, server netip.Addr) (sources []netip.Addr, err error) {
-	// A change during a dump may hide entries, and must not read as a dead link.
+func (n *Netlink) Sources(name string, server netip.Addr) ([]netip.Addr, error) {
+	return consistently(func() ([]netip.Addr, error) { return sourcesOf(name, server) })
+}
+
+// consistently reads again after a change during a dump, which may hide entries
+// and must not read as a dead link.
+func consistently[T any](read func() (T, error)) (result T, err error) {
 	for range 5 {
-		if sources, err = lookUp(name, server); !errors.Is(err, netlink.ErrDumpInterrupted) {
+		if result, err = read(); !errors.Is(err, netlink.ErrDumpInterrupted) {
 			break
 		}
 	}
-	return sources, err
+	return result, err
 }
 
-func lookUp(name string, server netip.Addr) ([]netip.Addr, error) {
+func sourcesOf(name string, server netip.Addr) ([]netip.Addr, error) {
 	link, err := netlink.LinkByName(name)
 	switch {
 	case err != nil:
@@ -118,22 +132,18 @@ func lookUp(name string, server netip.Addr) ([]netip.Addr, error) {
 		return nil, fmt.Errorf("no %s address", version)
 	}
 	// The kernel's own look-up would take any IPv4 server to be on the link.
-	routes, err := netlink.RouteListFiltered(family, &netlink.Route{LinkIndex: link.Attrs().Index},
-		netlink.RT_FILTER_OIF|netlink.RT_FILTER_TABLE)
+	routes, err := readRoutes(family)
 	if err != nil {
 		return nil, err
 	}
-	if !slices.ContainsFunc(routes, func(r netlink.Route) bool {
-		return r.Type == unix.RTN_UNICAST && (r.Dst == nil || r.Dst.Contains(server.AsSlice()))
-	}) {
+	routed := func(kind uint8, to netip.Addr) bool {
+		return slices.ContainsFunc(routes, func(r route) bool { return r.link == link.Attrs().Index && r.kind == kind && r.to.Contains(to) })
+	}
+	if !routed(unix.RTN_UNICAST, server) {
 		return nil, fmt.Errorf("no route to %v", server)
 	}
 	// An IPv6 address is listed a moment before the kernel delivers to it.
-	sources = slices.DeleteFunc(sources, func(a netip.Addr) bool {
-		return !slices.ContainsFunc(routes, func(r netlink.Route) bool {
-			return r.Type == unix.RTN_LOCAL && r.Dst != nil && r.Dst.Contains(a.AsSlice())
-		})
-	})
+	sources = slices.DeleteFunc(sources, func(a netip.Addr) bool { return !routed(unix.RTN_LOCAL, a) })
 	if len(sources) == 0 {
 		return nil, fmt.Errorf("its %s address is not ready", version)
 	}
@@ -149,12 +159,16 @@ func lookUp(name string, server netip.Addr) ([]netip.Addr, error) {
 func addresses(link netlink.Link, family int) (usable []netip.Addr, err error) {
 	all, err := netlink.AddrList(link, family)
 	for _, a := range all {
-		addr, _ := netip.AddrFromSlice(a.IP)
-		if addr.IsGlobalUnicast() && a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0 {
-			usable = append(usable, addr.Unmap())
+		if addr, ok := ready(a); ok {
+			usable = append(usable, addr)
 		}
 	}
 	return usable, err
+}
+
+func ready(a netlink.Addr) (netip.Addr, bool) {
+	addr, _ := netip.AddrFromSlice(a.IP)
+	return addr.Unmap(), addr.IsGlobalUnicast() && a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0
 }
 
 // Outdated implements Links.

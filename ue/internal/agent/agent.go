@@ -26,6 +26,7 @@ import (
 	"github.com/trimplus/trimplus/internal/world"
 	"github.com/trimplus/trimplus/translator"
 	"github.com/trimplus/trimplus/ue/internal/control"
+	"github.com/trimplus/trimplus/ue/internal/reach"
 	"github.com/trimplus/trimplus/ue/internal/settings"
 )
 
@@ -65,14 +66,15 @@ type Agent struct {
 	workers sync.WaitGroup
 	mover   mover
 	nudged  chan struct{}
-	// left has, by server, when the agent last changed away from it.
-	left sync.Map
+
+	directory *reach.Directory
+	switches  *reach.Switches
 
 	// The rest belongs to the loop.
 	auth     auth.Client
 	current  *access // where new calls go; nil between links
 	accesses []*access
-	links    []*link
+	links    []*link        // the preferred first
 	chosen   string         // the link that the user asked for, until it fails
 	last     string         // the link of the last current access
 	lost     control.Reason // why that went, if it did
@@ -93,10 +95,8 @@ func New(file *settings.File, host Host) *Agent {
 	a.auth = file.Credentials()
 	a.ctx, a.stop = context.WithCancel(context.Background())
 	a.loop.Settle = a.settle
-	a.stack = sipstack.New(sipstack.Options{World: host.World, Log: host.Log, MaxConnections: 64, TLS: file.Authority.TLS(), Handle: a.handle})
-	for _, name := range file.Links {
-		a.links = append(a.links, &link{name: name})
-	}
+	a.stack = sipstack.New(sipstack.Options{World: host.World, Log: host.Log, MaxConnections: 64, TLS: file.TLS(), Handle: a.handle})
+	a.directory, a.switches = reach.New(file, host.Links, host.Log), reach.NewSwitches(host.Links)
 	if file.Phone.Port != 0 {
 		a.desk.local = netip.AddrPortFrom(file.Stable.Own(settings.IPv4), file.Phone.Port)
 	}
@@ -108,6 +108,7 @@ func (a *Agent) Start() error {
 	if err := a.openDesk(); err != nil {
 		return err
 	}
+	a.survey()
 	a.workers.Go(a.watchLinks)
 	a.workers.Go(a.watchSilence)
 	a.workers.Go(a.stayAttached)
@@ -120,7 +121,8 @@ func (a *Agent) Start() error {
 // Refused delivers the error of a first registration that can never succeed.
 func (a *Agent) Refused() <-chan error { return a.refused }
 
-// Close ends all calls and the registration.
+// Close ends all calls and the registration, and switches on the links that the
+// agent has switched off.
 func (a *Agent) Close() {
 	a.stop()
 	a.mover.take(func() {}, true)
@@ -141,6 +143,8 @@ func (a *Agent) Close() {
 	})
 	a.stack.Close()
 	a.workers.Wait()
+	a.directory.Close()
+	a.restoreLinks("the agent stops")
 }
 
 // settle runs after every event.
@@ -202,9 +206,8 @@ func (a *Agent) handle(in *sipstack.Incoming) {
 // they are what vouches for a caller.
 func (a *Agent) receive(in *sipstack.Incoming) {
 	i := slices.IndexFunc(a.accesses, func(acc *access) bool { return acc.flow.Local == in.Flow.Local })
-	known := slices.ContainsFunc(a.file.AllServers(), func(e sipstack.Endpoint) bool { return e.Addr.Addr() == in.Flow.Remote.Addr() })
-	switch {
-	case i < 0 || !known:
+	switch source := in.Flow.Remote.Addr(); {
+	case i < 0 || source != a.accesses[i].flow.Remote.Addr() && !a.directory.IsServer(a.accesses[i].link, source):
 		in.Refuse(sip.StatusForbidden)
 	case in.To.Tag() != "":
 		a.receiveInDialog(in)
@@ -247,6 +250,8 @@ type exchange struct {
 	silence *loop.Timer
 	// again sends it anew, to the access's present server.
 	again func()
+	// failure delivers a transport error that is held back while other ways are tried.
+	failure func()
 }
 
 func (x *exchange) abandon() {
@@ -273,12 +278,12 @@ func (a *Agent) send(via *access, build func() *sip.Request, respond func(*sip.R
 				if x.abandoned || x.out != out {
 					return
 				}
+				via.heard = via.heard || !sipstack.Unanswered(res)
 				switch x.silence.Stop(); {
 				case a.auth.Learn(res) && challenges < maxChallenges:
 					try(challenges + 1)
 				case !a.turnedAway(via, res):
-					x.over = x.over || !res.IsProvisional()
-					respond(res)
+					a.deliver(via, x, res, respond)
 				}
 			})
 		})

@@ -8,13 +8,14 @@ import (
 	"time"
 
 	"github.com/trimplus/trimplus/ue/internal/control"
+	"github.com/trimplus/trimplus/ue/internal/reach"
 )
 
 // watchLinks closes each access as soon as its link, address or route is gone,
 // even in the middle of a handover. What applications send is held from then on.
 func (a *Agent) watchLinks() {
 	for slept := a.Links.Sleeps(); a.ctx.Err() == nil; {
-		changed := a.Links.Changed()
+		changed, learnt := a.Links.Changed(), a.directory.Changed()
 		var open []*access
 		a.do(func() { open = slices.Clone(a.accesses) })
 		// After a sleep the same address may be on another network, and every
@@ -30,9 +31,10 @@ func (a *Agent) watchLinks() {
 		if a.nudge(); woke {
 			slept++
 		}
-		a.survey(open)
+		a.survey()
 		select {
 		case <-changed:
+		case <-learnt:
 		case <-a.ctx.Done():
 		}
 	}
@@ -106,11 +108,17 @@ func (a *Agent) recover(ctx context.Context, failures int) error {
 	var usable []string
 	var reasons error
 	for _, link := range ranked {
-		if _, err := a.attachment(link); err != nil {
+		if _, err := a.ways(link); err != nil {
 			reasons = errors.Join(reasons, err)
 		} else if stay == nil || link == stay.link {
 			usable = append(usable, link)
 		}
+	}
+	if len(usable) == 0 || failures > 0 {
+		a.restoreLinks("no other link works")
+	}
+	if len(ranked) == 0 {
+		reasons = reach.NoLinks(a.file)
 	}
 	if len(usable) == 0 {
 		a.do(func() {
@@ -121,7 +129,7 @@ func (a *Agent) recover(ctx context.Context, failures int) error {
 		})
 		return errNoLink
 	}
-	if o.To = usable[failures%len(usable)]; len(usable) > 1 {
+	if o.To = usable[failures%len(usable)]; len(usable) > 1 || a.switches.AnyOff() {
 		o.patience = answerLimit << min(failures/len(usable), 4)
 	}
 	_, err := a.move(ctx, o)
@@ -133,16 +141,23 @@ func (a *Agent) improve(ctx context.Context) {
 	var from *access
 	var target *link
 	var why control.Reason
-	if a.do(func() { from = a.current; target, why = a.better() }); target == nil {
+	silent := false
+	a.do(func() {
+		from = a.current
+		if target, why = a.better(); from != nil {
+			silent, from.outrun = a.link(from.link).silent, false
+		}
+	})
+	if silent {
+		a.restoreLinks("the link in use is silent")
+	}
+	if target == nil {
 		return
 	}
 	defer a.nudge() // there may be a next best
-	to, err := a.attach(ctx, target.name, 0)
+	to, err := a.attachFor(ctx, target.name, 0, func(to *access) error { return a.ping(ctx, to, from) })
 	if err == nil {
 		defer a.do(func() { to.pinned = false })
-		err = a.ping(ctx, to, from)
-	}
-	if err == nil {
 		if why == control.Silent {
 			a.do(func() { a.lose(from, why) })
 		}

@@ -14,8 +14,10 @@ import (
 
 	"github.com/trimplus/trimplus/handover"
 	"github.com/trimplus/trimplus/internal/header"
+	"github.com/trimplus/trimplus/internal/netmon"
 	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/ue/internal/control"
+	"github.com/trimplus/trimplus/ue/internal/reach"
 )
 
 const (
@@ -23,6 +25,8 @@ const (
 	// noticeTimeout covers the server's own wait and two retransmissions. After
 	// it the move goes ahead unannounced.
 	noticeTimeout = 3 * time.Second
+	// maxContacts bounds the addresses that one handover tries on its link.
+	maxContacts = 3
 )
 
 var errSuperseded = errors.New("a later handover took over")
@@ -100,9 +104,10 @@ func (a *Agent) Handover(_ context.Context, req control.Handover) (control.Moved
 
 // check refuses a request before it disturbs anything, and fills in its link.
 func (a *Agent) check(req *control.Handover) (err error) {
-	links, now := a.file.Links, ""
+	var links []string
+	now := ""
 	a.do(func() {
-		if a.current != nil {
+		if links = a.linkNames(); a.current != nil {
 			now = a.current.link
 		}
 		for _, i := range req.Streams {
@@ -111,16 +116,31 @@ func (a *Agent) check(req *control.Handover) (err error) {
 			}
 		}
 	})
-	req.To = cmp.Or(req.To, links[(slices.Index(links, now)+1)%len(links)])
+	if req.To == "" && len(links) > 0 {
+		req.To = links[(slices.Index(links, now)+1)%len(links)]
+	}
+	listed := slices.Contains(links, req.To) || a.mayJoin(req.To, req.Hard)
 	switch {
-	case !slices.Contains(links, req.To):
+	case !listed && len(links) == 0:
+		return reach.NoLinks(a.file)
+	case !listed && a.file.Links == nil:
+		return fmt.Errorf("%q is not one of the links that have a default route (%s)", req.To, strings.Join(links, ", "))
+	case !listed:
 		return fmt.Errorf("%q is not one of the configured links (%s)", req.To, strings.Join(links, ", "))
 	case req.Hard && len(req.Streams) > 0:
 		return errors.New("a hard handover leaves no link for the other streams to stay on")
 	case !req.Hard && err == nil:
-		_, err = a.attachment(req.To)
+		_, err = a.ways(req.To)
 	}
 	return err
+}
+
+// mayJoin reports whether an interface that the last survey did not list is one of
+// the links by now, or may become one when a hard handover switches it on.
+func (a *Agent) mayJoin(name string, hard bool) bool {
+	all, _ := a.Links.Interfaces() // none on an error
+	off := slices.ContainsFunc(all, func(i netmon.Interface) bool { return i.Name == name && !i.On })
+	return slices.Contains(reach.Select(a.file, all, nil), name) || hard && off && a.file.Allows(name)
 }
 
 // order is a handover, and why it is made.
@@ -152,10 +172,10 @@ func (a *Agent) moveFrom(ctx context.Context, from *access, req order, report *c
 		report.NoticeMS = watch.lap()
 		defer func() {
 			if err != nil && from != nil && !errors.Is(context.Cause(ctx), errSuperseded) {
-				err = errors.Join(err, a.Links.SetUp(from.link, true)) // stayAttached goes back to it
+				err = errors.Join(err, a.switches.Set(from.link, true)) // stayAttached goes back to it
 			}
 		}()
-		if err := a.Links.SetUp(req.To, true); err != nil {
+		if err := a.switches.Set(req.To, true); err != nil {
 			return err
 		}
 	}
@@ -163,17 +183,19 @@ func (a *Agent) moveFrom(ctx context.Context, from *access, req order, report *c
 	if req.Hard {
 		patience = cmp.Or(time.Duration(req.TimeoutMS)*time.Millisecond, attachTimeout)
 	}
-	to, err := a.attach(ctx, req.To, patience)
+	to, err := a.attachFor(ctx, req.To, patience, func(to *access) error {
+		a.do(func() { a.lead(to, req) })
+		if !report.Address.IsValid() {
+			report.AttachMS = watch.lap()
+		}
+		report.Address = to.addr()
+		return a.enrol(ctx, to, req.patience)
+	})
 	if err != nil {
+		a.do(func() { a.lead(nil, req) })
 		return err
 	}
-	a.do(func() { a.lead(to, req) })
 	defer a.do(func() { to.pinned = false; a.lead(nil, req) })
-	report.Address, report.AttachMS = to.addr(), watch.lap()
-
-	if err := a.enrol(ctx, to, req.patience); err != nil {
-		return err
-	}
 	report.RegisterMS = watch.lap()
 
 	var calls []*call
@@ -210,7 +232,7 @@ func (a *Agent) leave(ctx context.Context, from *access, buffer bool) error {
 		}
 	}
 	a.do(func() { a.retire(from) })
-	return a.Links.SetUp(from.link, false)
+	return a.switches.Set(from.link, false)
 }
 
 func (a *Agent) announce(ctx context.Context, from *access) error {
@@ -239,20 +261,39 @@ func (a *Agent) announce(ctx context.Context, from *access) error {
 	})
 }
 
+// attachFor opens an access on a link and makes first contact through it. If only
+// another address of the link reaches a server, it starts again from there. The
+// access that it returns is pinned.
+func (a *Agent) attachFor(ctx context.Context, link string, timeout time.Duration, contact func(*access) error) (*access, error) {
+	for attempt := 1; ; attempt++ {
+		acc, err := a.attach(ctx, link, timeout)
+		if err != nil {
+			return nil, err
+		}
+		if err = contact(acc); err == nil {
+			return acc, nil
+		}
+		if a.do(func() { acc.pinned = false }); !errors.Is(err, errOutrun) || attempt == maxContacts {
+			return nil, err
+		}
+	}
+}
+
 // attach waits until a link is usable, and opens an access on it.
 func (a *Agent) attach(ctx context.Context, link string, timeout time.Duration) (acc *access, err error) {
 	limit := time.NewTimer(timeout)
 	defer limit.Stop()
 	for {
-		changed := a.Links.Changed()
-		var at attachment
-		if at, err = a.attachment(link); err == nil {
-			if a.do(func() { acc, err = a.open(at) }); err == nil {
+		changed, learnt := a.Links.Changed(), a.directory.Changed()
+		var ways []reach.Way
+		if ways, err = a.ways(link); err == nil {
+			if a.do(func() { acc, err = a.open(ways) }); err == nil {
 				return acc, nil
 			}
 		}
 		select {
 		case <-changed:
+		case <-learnt:
 		case <-limit.C:
 			return nil, fmt.Errorf("after %v, %w", timeout, err)
 		case <-ctx.Done():
@@ -269,7 +310,16 @@ func (a *Agent) enrol(ctx context.Context, to *access, patience time.Duration) e
 		ctx, cancel = context.WithTimeoutCause(ctx, patience, errNoAnswer)
 		defer cancel()
 	}
-	err := a.await(ctx, func(done func(error)) { a.register(to, done) })
+	var outcome error
+	over := false
+	err := a.until(ctx, func() { a.register(to, func(err error) { over, outcome = true, err }) }, func() bool { return over || to.outrun })
+	if err == nil {
+		a.do(func() {
+			if err = outcome; to.outrun && (!over || err != nil) {
+				err = fmt.Errorf("%s: %w", to.link, errOutrun)
+			}
+		})
+	}
 	if err == nil {
 		return nil
 	}

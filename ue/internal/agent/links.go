@@ -8,7 +8,9 @@ import (
 	"time"
 
 	"github.com/trimplus/trimplus/internal/loop"
+	"github.com/trimplus/trimplus/internal/nat64"
 	"github.com/trimplus/trimplus/ue/internal/control"
+	"github.com/trimplus/trimplus/ue/internal/reach"
 )
 
 const (
@@ -18,12 +20,15 @@ const (
 	forgiveAfter = 10 * time.Minute
 )
 
-// link is what the agent knows of one of its configured links.
+// link is what the agent knows of one of its links.
 type link struct {
 	name string
 	// addr is its best address, or else err says why it has none.
 	addr netip.Addr
 	err  error
+	// ways is how it reaches its servers, the best first.
+	ways  []reach.Way
+	nat64 nat64.Prefix
 	// silent says that its last ping got no answer.
 	silent bool
 	// probation runs while it is too new, or has failed too lately, to move to
@@ -33,32 +38,99 @@ type link struct {
 	struck    time.Time
 }
 
-func (a *Agent) link(name string) *link { return a.links[slices.Index(a.file.Links, name)] }
+// toward returns where the link sends, from its best address, in order to reach an
+// address on the server's side: that itself, its place behind a NAT64, or the zero address.
+func (l *link) toward(remote netip.Addr) netip.Addr { return l.nat64.Toward(l.addr, remote) }
+
+// link returns the link of a name. One that no survey has shown yet goes last.
+func (a *Agent) link(name string) *link {
+	if i := slices.IndexFunc(a.links, func(l *link) bool { return l.name == name }); i >= 0 {
+		return a.links[i]
+	}
+	l := &link{name: name}
+	a.links = append(a.links, l)
+	return l
+}
+
+func (a *Agent) linkNames() (names []string) {
+	for _, l := range a.links {
+		names = append(names, l.name)
+	}
+	return names
+}
 
 // survey records what the kernel says of each link, and of each open access.
-func (a *Agent) survey(open []*access) {
-	found := make([]link, len(a.links))
-	for i, name := range a.file.Links {
-		at, err := a.attachment(name)
-		found[i].addr, found[i].err = at.addr, err
+func (a *Agent) survey() {
+	a.switches.Review()
+	names, found := a.directory.Survey(), make(map[string]link)
+	for _, name := range names {
+		l := link{nat64: a.directory.NAT64(name)}
+		if l.ways, l.err = a.ways(name); l.err == nil {
+			l.addr = l.ways[0].Source
+		}
+		found[name] = l
 	}
+	var open []*access
+	a.do(func() { open = slices.Clone(a.accesses) })
 	outdated := slices.DeleteFunc(open, func(acc *access) bool {
-		best := found[slices.Index(a.file.Links, acc.link)].addr
+		best := found[acc.link].addr
 		return !best.IsValid() || best == acc.addr() || !a.Links.Outdated(acc.link, acc.addr()) || a.Links.Outdated(acc.link, best)
 	})
 	a.do(func() {
-		for i, l := range a.links {
-			if found[i].addr.IsValid() && !l.addr.IsValid() {
+		a.arrange(names)
+		for _, l := range a.links {
+			now := found[l.name]
+			if now.addr.IsValid() && !l.addr.IsValid() {
 				l.silent = false
 				a.probate(l)
 			}
-			l.addr, l.err = found[i].addr, found[i].err
+			l.addr, l.err, l.ways, l.nat64 = now.addr, now.err, now.ways, now.nat64
 		}
 		for _, acc := range a.accesses {
 			acc.outdated = slices.Contains(outdated, acc)
+			if l := a.link(acc.link); len(l.ways) > 0 {
+				acc.nat64 = l.nat64
+				a.updateWays(acc, l.ways)
+			}
 		}
 	})
 	a.nudge()
+}
+
+// arrange puts the links in a survey's order, and forgets those that are gone. A
+// link that overtakes the present one, as its metric changes, goes on probation.
+func (a *Agent) arrange(names []string) {
+	before := a.linkNames()
+	for _, name := range names {
+		a.link(name)
+	}
+	place := func(l *link) uint { return uint(slices.Index(names, l.name)) } // those that are gone come last
+	slices.SortStableFunc(a.links, func(x, y *link) int { return cmp.Compare(place(x), place(y)) })
+	a.links = slices.DeleteFunc(a.links, func(l *link) bool {
+		gone := !slices.Contains(names, l.name) && !slices.ContainsFunc(a.accesses, func(acc *access) bool { return acc.link == l.name })
+		if gone {
+			l.probation.Stop()
+		}
+		return gone
+	})
+	if a.current == nil {
+		return
+	}
+	now := a.link(a.current.link)
+	for _, l := range a.links[:slices.Index(a.links, now)] {
+		if slices.Index(before, l.name) > slices.Index(before, now.name) {
+			a.probate(l)
+		}
+	}
+}
+
+// restoreLinks switches on the links that hard handovers have left off.
+func (a *Agent) restoreLinks(why string) {
+	if links, err := a.switches.Restore(); err != nil {
+		a.Log.Warn("cannot switch a link back on", "error", err)
+	} else if len(links) > 0 {
+		a.Log.Info("links switched back on", "links", links, "reason", why)
+	}
 }
 
 func (a *Agent) strike(l *link) {
@@ -75,7 +147,7 @@ func (a *Agent) probate(l *link) {
 }
 
 // ranked lists the links, best first: the one that the user chose, then in the
-// order of the configuration, and the silent ones last.
+// order of the survey, and the silent ones last.
 func (a *Agent) ranked() []string {
 	rank := func(name string) int {
 		switch {
@@ -86,7 +158,7 @@ func (a *Agent) ranked() []string {
 		}
 		return 1
 	}
-	return slices.SortedStableFunc(slices.Values(a.file.Links), func(x, y string) int { return cmp.Compare(rank(x), rank(y)) })
+	return slices.SortedStableFunc(slices.Values(a.linkNames()), func(x, y string) int { return cmp.Compare(rank(x), rank(y)) })
 }
 
 // better returns the link that is worth a move from the present access, if any.
@@ -95,6 +167,9 @@ func (a *Agent) better() (*link, control.Reason) {
 		return nil, ""
 	}
 	now := a.link(a.current.link)
+	if a.current.outrun {
+		return now, control.Silent
+	}
 	if now.silent {
 		for _, name := range a.ranked() {
 			// Any link is worth a try, but not again and again.

@@ -79,13 +79,14 @@ func (a *Agent) sendRegister(via *access, life time.Duration, done func(error)) 
 		r.dialog = a.newDialog(via, a.file.Identity)
 		r.dialog.Target, r.dialog.Routes = "sip:"+a.domain(), nil
 	}
-	contact := a.contact(via)
-	contact.Params = contact.Params.With("+sip.instance", a.instance)
+	var contact header.Address
 	if r.via != via || a.problem != nil {
 		a.auth.Restart()
 	}
 	r.via, r.done = via, done
 	r.pending = a.send(via, func() *sip.Request {
+		contact = a.contact(via) // the access may have changed its transport since the last try
+		contact.Params = contact.Params.With("+sip.instance", a.instance)
 		req := r.dialog.Request(sip.REGISTER)
 		header.Add(req, "Contact", contact.String())
 		header.Add(req, "Expires", strconv.Itoa(int(life.Seconds())))
@@ -121,6 +122,7 @@ func (a *Agent) registered(via *access, contact string, asked time.Duration, res
 		return a.problem
 	}
 	life := granted(res, contact, asked)
+	a.directory.Registered(via.way)
 	via.follow(header.List(res, "Service-Route"))
 	a.followServer(via)
 	r.expires, r.ever, a.problem = time.Now().Add(life), true, nil

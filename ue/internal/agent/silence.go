@@ -9,6 +9,7 @@ import (
 	"github.com/emiago/sipgo/sip"
 
 	"github.com/trimplus/trimplus/internal/sipstack"
+	"github.com/trimplus/trimplus/ue/internal/reach"
 )
 
 const (
@@ -23,7 +24,8 @@ const (
 var errNoAnswer = errors.New("no server answers over it")
 
 // watchSilence finds out when the present link is up but carries nothing. It
-// asks the server only if packets stop coming, and there is somewhere else to go.
+// asks the server only if packets stop coming, and there is somewhere else to go:
+// another link, if only one that we switched off, or another way on this one.
 func (a *Agent) watchSilence() {
 	var last traffic
 	for heard, suspect := time.Now(), false; ; {
@@ -36,15 +38,17 @@ func (a *Agent) watchSilence() {
 			return
 		}
 		var on *access
-		before, silent, choice := last, false, false
+		before, silent, choice := last, false, a.switches.AnyOff()
 		a.do(func() {
 			if on, last = a.current, a.trafficOn(a.current); on == nil {
+				choice = false
 				return
 			}
 			l := a.link(on.link)
 			l.silent = l.silent && last.in <= before.in
 			silent = l.silent
-			choice = !a.moving && slices.ContainsFunc(a.links, func(x *link) bool { return x != l && x.addr.IsValid() })
+			otherLink := slices.ContainsFunc(a.links, func(x *link) bool { return x != l && x.addr.IsValid() })
+			choice = !a.moving && (choice || otherLink || on.hasChoice())
 		})
 		switch quiet := time.Since(heard); {
 		case last.in > before.in:
@@ -83,18 +87,40 @@ func (c *call) traffic(on func(*stream) bool) (t traffic) {
 func (a *Agent) ping(ctx context.Context, via, present *access) error {
 	limited, cancel := context.WithTimeout(ctx, answerLimit)
 	defer cancel()
-	var out *sipstack.Outgoing
 	var res *sip.Response
+	var asked reach.Way
+	x := new(exchange)
+	x.again = func() {
+		if x.silence.Stop(); x.out != nil {
+			x.out.Abandon()
+		}
+		var out *sipstack.Outgoing
+		out = a.stack.Request(a.options(via), via.flow, func(r *sip.Response) {
+			a.loop.Post(func() {
+				if !x.abandoned && x.out == out {
+					x.silence.Stop()
+					via.heard = via.heard || !sipstack.Unanswered(r)
+					a.deliver(via, x, r, func(r *sip.Response) { res = r })
+				}
+			})
+		})
+		x.out = out
+		a.track(via, x)
+	}
 	_ = a.until(limited, func() {
-		a.compareServers(via) // or else a dead server would pass for a dead link
-		out = a.stack.Request(a.options(via, via.flow.Remote), via.flow, func(r *sip.Response) { a.loop.Post(func() { res = r }) })
-	}, func() bool { return res != nil || via.gone || present.gone })
+		asked = via.way
+		if x.again(); via.heard && len(a.alternatives(via)) > 0 {
+			a.compareServers(via) // or else a dead server would pass for a dead link
+		}
+	}, func() bool { return res != nil || via.gone || present.gone || via.outrun })
 	err := errors.New("the links changed")
 	a.do(func() {
-		switch out.Abandon(); {
+		switch x.abandon(); {
 		case res != nil && !sipstack.Unanswered(res):
 			a.link(via.link).silent, err = false, nil
-		case ctx.Err() == nil && !via.gone && !present.gone && via.flow.Remote == out.Sent().Flow.Remote:
+		case via.outrun:
+			err = errOutrun
+		case ctx.Err() == nil && !via.gone && !present.gone && via.way.Same(asked):
 			a.link(via.link).silent, err = true, errNoAnswer
 		}
 	})

@@ -4,31 +4,32 @@ package doctor
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/emiago/sipgo/sip"
-
-	"github.com/trimplus/trimplus/internal/dialog"
 	"github.com/trimplus/trimplus/internal/exam"
-	"github.com/trimplus/trimplus/internal/header"
 	"github.com/trimplus/trimplus/internal/netmon"
-	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/internal/world"
 	"github.com/trimplus/trimplus/ue/internal/control"
+	"github.com/trimplus/trimplus/ue/internal/reach"
 	"github.com/trimplus/trimplus/ue/internal/settings"
 )
 
-// patience bounds the wait for the agent, and for each server.
-const patience = 2 * time.Second
+const (
+	// patience bounds the wait for the agent, and for each link's servers.
+	patience = 2 * time.Second
+	// lookupPatience bounds the wait for the resolvers of all links.
+	lookupPatience = 4 * time.Second
+)
 
 type checkup struct {
 	exam.Exam
 	file *settings.File
+	// linkCount is how many links the file stands for on this host.
+	linkCount int
 }
 
 func begin(path string, file *settings.File) *checkup {
@@ -44,10 +45,7 @@ func Check(path string, file *settings.File) []exam.Finding {
 	e := begin(path, file)
 	e.Privileges(exam.NetAdmin, exam.NetRaw)
 	e.prefixes()
-	e.links(func(link string, from netip.Addr, server sipstack.Endpoint) bool {
-		e.Note(link, exam.OK, "", "has a route from %v to %v", from, server)
-		return true
-	})
+	e.links(e.routes)
 	return e.Findings
 }
 
@@ -63,15 +61,7 @@ func Examine(ctx context.Context, path string, file *settings.File) []exam.Findi
 		e.agent(status)
 	}
 	e.prefixes()
-	e.links(func(link string, from netip.Addr, server sipstack.Endpoint) bool {
-		took, err := ping(ctx, link, from, server)
-		if err != nil {
-			e.Note(link, exam.Warning, "check the server's address, a firewall on the way, or a portal that wants a login", "%v does not answer: %v", server, err)
-		} else {
-			e.Note(link, exam.OK, "", "%v answers %v in %v", server, from, took.Round(100*time.Microsecond))
-		}
-		return err == nil
-	})
+	e.links(func(host netmon.Links, names []string) int { return e.servers(ctx, host, names) })
 	return e.Findings
 }
 
@@ -93,90 +83,108 @@ func (e *checkup) agent(s control.Status) {
 	}
 }
 
-// trial reports whether a way to a server works.
-type trial func(link string, from netip.Addr, server sipstack.Endpoint) bool
-
-func (e *checkup) links(try trial) {
-	links, err := netmon.Open()
+// links examines the links that the file stands for. examine returns how many of them work.
+func (e *checkup) links(examine func(host netmon.Links, names []string) int) {
+	host, err := netmon.Open()
+	var all []netmon.Interface
+	if err == nil {
+		defer host.Close()
+		all, err = host.Interfaces()
+	}
 	if err != nil {
 		e.Note("links", exam.Problem, "allow this process netlink sockets", "%v", err)
 		return
 	}
-	defer links.Close()
-	working := 0
-	for _, name := range e.file.Links {
-		if e.link(links, name, try) {
-			working++
-		}
-	}
-	if working == 0 {
+	names := reach.Select(e.file, all, nil)
+	if e.linkCount = len(names); len(names) == 0 {
+		e.Note("links", exam.Problem, "connect one, or name it in links", "%v", reach.NoLinks(e.file))
+	} else if examine(host, names) == 0 {
 		e.Note("links", exam.Problem, "mend one of those above", "none reaches a server")
 	}
 }
 
-// link reports whether a server answers over a link, by the agent's own choice
-// of server and address.
-func (e *checkup) link(links netmon.Links, name string, try trial) bool {
-	var unusable error
-	for _, server := range e.file.ServersOf(name) {
-		sources, err := links.Sources(name, server.Addr.Addr())
-		if err != nil {
-			if unusable == nil {
-				unusable = err
-			}
-			continue
-		}
-		if server.Addr.Addr().Is4() {
-			e.reversePath(name)
-		}
-		return try(name, sources[0], server)
-	}
-	e.Note(name, exam.Warning, "connect it; it needs an address and a route of its own to a server ('ip route show dev "+name+"')", "%v", unusable)
-	return false
+func (e *checkup) unusable(link string, why error) {
+	e.Note(link, exam.Warning, "connect it; it needs an address and a route of its own to a server ('ip route show dev "+link+"')", "%v", why)
 }
 
-func ping(ctx context.Context, link string, from netip.Addr, server sipstack.Endpoint) (time.Duration, error) {
-	stack := sipstack.New(sipstack.Options{World: world.Real{}, Log: quiet, MaxConnections: 1, Handle: func(in *sipstack.Incoming) {
-		in.Refuse(sip.StatusForbidden)
-	}})
-	defer stack.Close()
-	if server.Transport == sipstack.TLS { // whether the port is open says enough about the link
-		return dial(ctx, link, server.Addr)
-	}
-	local, err := stack.Listen(sipstack.Endpoint{Transport: server.Transport, Addr: netip.AddrPortFrom(from, 0)}, link)
-	if err != nil {
-		return 0, err
-	}
-	flow := sipstack.Flow{Transport: server.Transport, Local: local.Addr, Remote: server.Addr, Only: true}
-	uri := "sip:" + server.Addr.String()
-	d := dialog.Start(header.Address{URI: "sip:anonymous@anonymous.invalid"}, header.Address{URI: uri}, uri, nil, flow)
-	start, responses := time.Now(), make(chan *sip.Response, 1)
-	stack.Request(d.Request(sip.OPTIONS), flow, func(res *sip.Response) {
-		select {
-		case responses <- res:
+// routes says what the kernel alone can tell of each link.
+func (e *checkup) routes(host netmon.Links, names []string) (working int) {
+	all, _ := host.Interfaces() // they have just been read
+	directory := reach.New(e.file, host, quiet)
+	defer directory.Close()
+	for _, name := range names {
+		var link netmon.Interface
+		if i := slices.IndexFunc(all, func(i netmon.Interface) bool { return i.Name == name }); i >= 0 {
+			link = all[i]
+		}
+		servers := e.file.ServersOf(name)
+		named := slices.IndexFunc(servers, func(s settings.Server) bool { return s.Name != "" })
+		ways, err := directory.Ways(name) // without a survey it looks nothing up
+		switch connected := link.Carrier && len(link.Addrs) > 0; {
+		case err == nil:
+			e.filters(ways[0])
+			e.Note(name, exam.OK, "", "has a route from %v to %v", ways[0].Source, ways[0].Server)
+		case connected && named >= 0:
+			if link.Default4 {
+				e.reversePath(name)
+			}
+			e.Note(name, exam.OK, "", "is connected; 'trimplus ue doctor' looks up %s and tries it", servers[named].Name)
+		case connected && link.Default6 && len(servers) > 0:
+			e.Note(name, exam.Warning, "'trimplus ue doctor' finds out whether it has one", "has only IPv6, and needs a NAT64 to reach %v", servers[0])
+		case named >= 0:
+			e.unusable(name, errors.New("it is not connected"))
+			continue
 		default:
+			e.unusable(name, err)
+			continue
 		}
-	})
-	select {
-	case res := <-responses:
-		if sipstack.Unanswered(res) {
-			return 0, sipstack.RefusalOf(res)
+		working++
+	}
+	return working
+}
+
+// servers finds a server that answers over each link, by the agent's own choice.
+func (e *checkup) servers(ctx context.Context, host netmon.Links, names []string) (working int) {
+	directory := reach.New(e.file, host, quiet)
+	defer directory.Close()
+	looking, cancel := context.WithTimeout(ctx, lookupPatience)
+	defer cancel()
+	directory.Await(looking)
+	for _, name := range names {
+		if ways, err := directory.Ways(name); err != nil {
+			e.unusable(name, err)
+		} else if _, ok := e.server(ctx, ways); ok {
+			working++
 		}
-		return time.Since(start), nil
-	case <-time.After(patience):
-		return 0, fmt.Errorf("nothing came in %v", patience)
-	case <-ctx.Done():
-		return 0, ctx.Err()
+	}
+	return working
+}
+
+// server returns the way that answers among those of one link.
+func (e *checkup) server(ctx context.Context, ways []reach.Way) (reach.Way, bool) {
+	ctx, cancel := context.WithTimeoutCause(ctx, patience, fmt.Errorf("nothing came in %v", patience))
+	defer cancel()
+	best := ways[0]
+	way, took, err := reach.Choose(ctx, world.Real{}, e.file, ways)
+	if err != nil {
+		e.filters(best)
+		e.Note(best.Link, exam.Warning, "check the server's address, a firewall on the way, or a portal that wants a login", "%v does not answer: %v", best, err)
+		return way, false
+	}
+	e.filters(way)
+	instead := ""
+	if way != best {
+		instead = fmt.Sprintf(", and %v does not", best)
+	}
+	e.Note(way.Link, exam.OK, "", "%v answers %v in %v%s", way, way.Source, took.Round(100*time.Microsecond), instead)
+	return way, true
+}
+
+// filters checks what on this host could drop a way's packets.
+func (e *checkup) filters(way reach.Way) {
+	if way.Source.Is4() {
+		e.reversePath(way.Link)
 	}
 }
 
 var quiet = slog.New(slog.DiscardHandler)
-
-func dial(ctx context.Context, link string, to netip.AddrPort) (time.Duration, error) {
-	start := time.Now()
-	conn, err := (&net.Dialer{Timeout: patience, Control: world.OnLink(link)}).DialContext(ctx, "tcp", to.String())
-	if err != nil {
-		return 0, err
-	}
-	return time.Since(start), conn.Close()
-}

@@ -162,7 +162,9 @@ func (f *finder) throughRelay(ctx context.Context, l *line, relay sipstack.Endpo
 		return Path{Err: fmt.Errorf("%v takes no connection (%w)", relay, cause(err))}
 	}
 	conn := carrier.Open(stream, func(d carrier.Datagram) { l.receive(d.Payload) })
-	l.send = func(to netip.AddrPort, data []byte) { conn.Send(carrier.Datagram{Translator: to.Addr(), Payload: data}) }
+	l.send = func(to netip.AddrPort, data []byte) {
+		conn.Send(carrier.Datagram{Translator: to.Addr(), Payload: data})
+	}
 	translators := home.Translators[:min(len(home.Translators), maxChoices)]
 	p, err := l.survey(ctx, Path{Carrier: relay.Transport, Conn: conn, Relay: relay}, translators, dialLimit, nil)
 	if err == nil {

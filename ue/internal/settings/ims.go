@@ -1,15 +1,12 @@
 package settings
 
 import (
-	"maps"
-	"slices"
 	"strings"
 
 	"github.com/trimplus/trimplus/internal/aka"
 	"github.com/trimplus/trimplus/internal/auth"
 	"github.com/trimplus/trimplus/internal/config"
 	"github.com/trimplus/trimplus/internal/header"
-	"github.com/trimplus/trimplus/internal/sipstack"
 )
 
 // IMS is the [ims] table: what an ISIM would hold. With a private identity, the
@@ -52,31 +49,4 @@ func (f *File) Credentials() auth.Client {
 		c.Card = aka.NewCard(aka.New(*m.K, *m.OPc), m.SQN)
 	}
 	return c
-}
-
-// ServersOf returns the servers to use over a link, best first.
-func (f *File) ServersOf(link string) []sipstack.Endpoint {
-	if own, ok := f.LinkServers[link]; ok {
-		return own
-	}
-	return f.Servers
-}
-
-// AllServers returns the servers of every link.
-func (f *File) AllServers() []sipstack.Endpoint {
-	return slices.Concat(append(slices.Collect(maps.Values(f.LinkServers)), f.Servers)...)
-}
-
-func (f *File) validateServers() error {
-	for _, link := range slices.Sorted(maps.Keys(f.LinkServers)) {
-		if !slices.Contains(f.Links, link) {
-			return config.Invalid("link_servers."+link, "not one of the links; %s", config.Suggest(link, f.Links))
-		}
-	}
-	for _, link := range f.Links {
-		if len(f.ServersOf(link)) == 0 {
-			return config.Invalid("servers", `want at least one for %s, such as ["udp:192.0.2.1:5060"]`, link)
-		}
-	}
-	return nil
 }

@@ -15,7 +15,6 @@ import (
 
 	"github.com/trimplus/trimplus/internal/config"
 	"github.com/trimplus/trimplus/internal/header"
-	"github.com/trimplus/trimplus/internal/sipstack"
 )
 
 const (
@@ -27,24 +26,24 @@ const (
 
 // File is ue.toml.
 type File struct {
-	Identity   string              `toml:"identity"`
-	Password   config.Secret       `toml:"password"`
-	Servers    []sipstack.Endpoint `toml:"servers"`
-	Authority  Authority           `toml:"authority,path"`
-	Links      []string            `toml:"links"`
-	Hysteresis time.Duration       `toml:"hysteresis"`
-	Register   bool                `toml:"register"`
-	Port       uint16              `toml:"port"`
-	Control    string              `toml:"control"`
-	Users      []User              `toml:"users"`
-	Log        slog.Level          `toml:"log"`
-	Stable     Stable              `toml:"stable"`
-	Accept     Accept              `toml:"accept"`
-	Phone      Phone               `toml:"phone"`
-	Buffer     config.Buffer       `toml:"buffer"`
-	IMS        IMS                 `toml:"ims"`
+	Identity   string        `toml:"identity"`
+	Password   config.Secret `toml:"password"`
+	Servers    []Server      `toml:"servers"`
+	Authority  Authority     `toml:"authority,path"`
+	Links      []string      `toml:"links"`
+	Hysteresis time.Duration `toml:"hysteresis"`
+	Register   bool          `toml:"register"`
+	Port       uint16        `toml:"port"`
+	Control    string        `toml:"control"`
+	Users      []User        `toml:"users"`
+	Log        slog.Level    `toml:"log"`
+	Stable     Stable        `toml:"stable"`
+	Accept     Accept        `toml:"accept"`
+	Phone      Phone         `toml:"phone"`
+	Buffer     config.Buffer `toml:"buffer"`
+	IMS        IMS           `toml:"ims"`
 
-	LinkServers map[string][]sipstack.Endpoint `toml:"link_servers"`
+	LinkServers map[string][]Server `toml:"link_servers"`
 }
 
 // Live lists the keys and tables that a reload puts in force. The others wait
@@ -138,16 +137,12 @@ func (f *File) Validate() error {
 		return config.Invalid("password", "missing; set register = false for a fixed host that has no server of its own")
 	case !f.Register && f.Port == 0:
 		return config.Invalid("register", "without registration, port must say where calls arrive")
-	case len(f.Links) == 0 || slices.Contains(f.Links, ""):
-		return config.Invalid("links", `want the interfaces to use, such as ["wlan0", "wwan0"]`)
-	case len(slices.Compact(slices.Sorted(slices.Values(f.Links)))) < len(f.Links):
-		return config.Invalid("links", "names an interface twice")
 	case f.Hysteresis < 100*time.Millisecond || f.Hysteresis > time.Hour:
 		return config.Invalid("hysteresis", "want from 100ms to 1h")
 	case f.Control == "":
 		return config.Invalid("control", "want the path of a socket")
 	}
-	return cmp.Or(f.validateServers(), f.IMS.validate(), validateCallers("phone", f.Phone.Callers),
+	return cmp.Or(f.validateLinks(), f.validateServers(), f.IMS.validate(), validateCallers("phone", f.Phone.Callers),
 		f.validateStable("stable.ipv4", f.Stable.IPv4, 32), f.validateStable("stable.ipv6", f.Stable.IPv6, 128), f.Accept.validate())
 }
 
@@ -156,7 +151,7 @@ func (f *File) validateStable(key string, p netip.Prefix, bits int) error {
 	if p.Addr().BitLen() != bits || p.Bits() > bits-hostBits || !p.Addr().IsGlobalUnicast() {
 		return config.Invalid(key, "want a private prefix of that IP version, /%d or larger", bits-hostBits)
 	}
-	if slices.ContainsFunc(f.AllServers(), func(e sipstack.Endpoint) bool { return p.Contains(e.Addr.Addr()) }) {
+	if slices.ContainsFunc(f.AllServers(), func(s Server) bool { return p.Contains(s.Addr) }) {
 		return config.Invalid(key, "%v holds a server's address; choose a prefix that no network of yours uses", p)
 	}
 	return nil
