@@ -125,6 +125,9 @@ func (a *Agent) registered(via *access, contact string, asked time.Duration, res
 	a.directory.Registered(via.way)
 	via.follow(header.List(res, "Service-Route"))
 	a.followServer(via)
+	if a.problem != nil || !r.valid() {
+		a.confirmCalls(via)
+	}
 	r.expires, r.ever, a.problem = time.Now().Add(life), true, nil
 	r.refresh = a.loop.After(max(life/2, time.Second), again)
 	return nil
