@@ -128,7 +128,7 @@ func (l *line) survey(ctx context.Context, p Path, translators []netip.AddrPort,
 			}
 			l.ask(question{to: to, size: leastSize, last: true})
 		}
-		over := l.round(ctx, max(resend, 2*p.RTT), func(a answer) {
+		over := l.round(ctx, min(max(resend, 2*p.RTT), patience-time.Since(heard)), func(a answer) {
 			if len(translators) == 1 && a.to != translators[0] {
 				return
 			}
