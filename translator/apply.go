@@ -143,7 +143,7 @@ func (t *table) reset(b *binding) {
 	for i := range b.ends {
 		b.ends[i].paths = nil
 		t.closeTunnel(&b.ends[i])
-		t.discard(&b.ends[i])
+		t.discard(&b.ends[i], packet.Released)
 	}
 	for _, c := range b.conns {
 		t.disconnect(c)

@@ -235,6 +235,7 @@ func (f *forwarder) send(m match) {
 	f.aim(via)
 	first := len(f.out.Packets)
 	packets, bytes := uint64(f.view.Segments()), uint64(len(f.view.Bytes()))
+	isError := f.view.Kind == packet.Error
 	why := f.rewrite(&route)
 	if len(f.out.Replies) > 0 {
 		f.reply(m)
@@ -254,8 +255,10 @@ func (f *forwarder) send(m match) {
 		f.note(packet.Replayed)
 		return
 	}
-	to.packets.Add(packets)
-	to.bytes.Add(bytes)
+	if !isError { // a router's report that a party is gone must not pass for a packet of hers
+		to.packets.Add(packets)
+		to.bytes.Add(bytes)
+	}
 	f.sentPackets += packets
 	f.sentBytes += bytes
 }

@@ -42,12 +42,17 @@ func (e *end) holds() bool {
 // settleHold brings an end's queue in line with its Hold.
 func (t *table) settleHold(e *end) {
 	switch {
+	case e.Mute && !e.Hold: // nothing is kept for a party who is to get nothing
+		if e.tunnel != nil {
+			t.rewind(e.tunnel)
+		}
+		t.discard(e, packet.Muted)
 	case e.holds():
 		t.divert(e)
 		e.queue.Pause()
 		delete(t.draining, e)
 	case e.queue != nil && e.queue.Len() == 0:
-		t.discard(e)
+		t.discard(e, packet.Released)
 	case e.queue != nil:
 		t.release(e)
 	}
@@ -70,12 +75,12 @@ func (t *table) release(e *end) {
 }
 
 // discard makes an end live, and drops what is in its queue.
-func (t *table) discard(e *end) {
+func (t *table) discard(e *end, why packet.Reason) {
 	if e.queue == nil {
 		return
 	}
 	for _, q := range e.queue.Drain() {
-		t.drop(q.from, packet.Released)
+		t.drop(q.from, why)
 	}
 	e.queue = nil
 	delete(t.draining, e)
@@ -186,7 +191,7 @@ func (f *forwarder) goLive(e *end) {
 		f.resend(q)
 	}
 	f.flush()
-	f.discard(e)
+	f.discard(e, packet.Released)
 	f.refresh(e.binding)
 	f.wake(e.binding.session)
 }

@@ -109,7 +109,8 @@ type End struct {
 	Linger bool
 	// Learn lets the party's own packets correct Remote and RTCP.
 	Learn Learning
-	// Mute drops the packets bound for the party, except RTCP.
+	// Mute drops the packets bound for the party, except RTCP. Without Hold it
+	// also drops those that wait for her, and her tunnel's history.
 	Mute bool
 	// Realm is the party's, on a Gateway: 0 for that of Pool, and n for Realms[n-1].
 	Realm uint8

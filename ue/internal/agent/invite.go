@@ -276,16 +276,32 @@ func (c *call) rejected(t *attempt, res *sip.Response) {
 	case ended:
 		c.hangUp(errors.New("the call ended during the handover"))
 		c.failure = nil
+	case c.phone == nil && sipstack.Unanswered(res) && !t.reversible():
+		c.awaitServer(t)
 	default:
 		c.transferFailed(t, why)
 	}
+}
+
+// awaitServer has a transfer that got no response made again, however often. The
+// server keeps a data call while we are offline, and says so if it has ended.
+func (c *call) awaitServer(t *attempt) {
+	for _, s := range t.streams {
+		s.unsure = true
+	}
+	c.pause = c.a.loop.After(registerRetry, nil)
+}
+
+// reversible reports whether the streams of a transfer can stay where they are.
+func (t *attempt) reversible() bool {
+	return !slices.ContainsFunc(t.streams, func(s *stream) bool { return s.on.via.gone || s.on.closed || s.unsure })
 }
 
 // transferFailed tries again if that may help or if there is no way back, and
 // otherwise leaves the streams where they are.
 func (c *call) transferFailed(t *attempt, why *sipstack.Refusal) {
 	c.failures++
-	back := !slices.ContainsFunc(t.streams, func(s *stream) bool { return s.on.via.gone || s.on.closed || s.unsure })
+	back := t.reversible()
 	tries, helps := maxTransfers, why.Code == sip.StatusRequestPending
 	if why.Code == sip.StatusServiceUnavailable {
 		tries, helps = maxUnavailable, len(c.a.alternatives(t.via)) > 0 && t.streams[0].on.via != t.via
