@@ -19,6 +19,7 @@ func (s *server) collect(out chan<- prometheus.Metric) {
 	for class, n := range st.ByClass {
 		m.with("class", string(class)).gauge("calls", "Live calls, by what their media does.", n)
 	}
+	m.gauge("calls_offline", "Data calls that wait for a subscriber who is offline.", st.Offline)
 	m.gauge("registrations", "Registered contacts.", st.Registrations)
 	m.gauge("sip_transactions", "SIP transactions in memory.", st.Transactions)
 	m.gauge("sip_connections", "Open TCP and TLS connections.", st.Connections)

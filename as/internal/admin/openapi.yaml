@@ -231,6 +231,13 @@ components:
             type: object
             required: [party, notice]
             properties: {party: {$ref: "#/components/schemas/Party"}, notice: *time}
+        offline:
+          type: array
+          description: The parties of a data call whose agents do not answer. The call ends at `until`, unless she is back
+          items:
+            type: object
+            required: [party, since, until]
+            properties: {party: {$ref: "#/components/schemas/Party"}, since: *time, until: *time}
         handovers: *count
         recent_handovers: {type: array, maxItems: 16, items: {$ref: "#/components/schemas/Handover"}}
         streams:
@@ -316,6 +323,7 @@ components:
             requests_forwarded: *count
             store_failures: *count
         calls: {type: integer, description: "With subscriptions and other exchanges, which calls_by_class leaves out"}
+        calls_offline: {type: integer, description: Data calls that wait for a subscriber who is offline}
         calls_by_class: &counts {$ref: "#/components/schemas/Counts"}
         dialogs: *count
         calls_started: *count

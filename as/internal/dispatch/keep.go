@@ -72,6 +72,7 @@ func (d *Dispatcher) Merge(e state.Entry) {
 		if r.Binding.Version = e.Version; d.registrar.Merge(r.User, *r.Binding, time.Now()) {
 			d.Calls.Relocated(&call.Subscriber{Name: r.User}, d.target(*r.Binding))
 		}
+		d.registered(r.User, *r.Binding, time.Now())
 	}
 }
 

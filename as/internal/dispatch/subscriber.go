@@ -7,6 +7,7 @@ import (
 	"github.com/emiago/sipgo/sip"
 
 	"github.com/trimplus/trimplus/as/internal/call"
+	"github.com/trimplus/trimplus/as/internal/registrar"
 	"github.com/trimplus/trimplus/internal/auth"
 	"github.com/trimplus/trimplus/internal/config"
 	"github.com/trimplus/trimplus/internal/header"
@@ -114,5 +115,27 @@ func (d *Dispatcher) register(in *sipstack.Incoming, uri header.URI) {
 	for _, b := range outcome.Restarted {
 		d.Calls.Restarted(&a.Subscriber, d.target(b[0]), d.target(b[1]))
 	}
+	for _, b := range outcome.Changed {
+		d.registered(a.Name, b, now)
+	}
 	d.keepBindings(a.Name, outcome.Changed, func() { in.Reply(sip.StatusOK, append(outcome.Fields, d.auth.NextNonce(now))...) })
+}
+
+// registered tells a user's calls of a binding that is new or refreshed.
+func (d *Dispatcher) registered(user string, b registrar.Binding, now time.Time) {
+	if b.Expires.After(now) {
+		d.Calls.Registered(&call.Subscriber{Name: user}, d.registration(b))
+	}
+}
+
+// Registrations implements call.Registrar.
+func (d *Dispatcher) Registrations(s *call.Subscriber) (all []call.Registration) {
+	for _, b := range d.registrar.Lookup(s.Name, time.Now()) {
+		all = append(all, d.registration(b))
+	}
+	return all
+}
+
+func (d *Dispatcher) registration(b registrar.Binding) call.Registration {
+	return call.Registration{Target: d.target(b), CallID: b.CallID}
 }

@@ -6,7 +6,7 @@ export const sides = ['caller', 'callee'];
 
 const sum = (call, field, side) => call.streams.reduce((n, stream) => n + stream[field][side], 0);
 export const queued = (call, side) => sum(call, 'queued', side);
-const away = (call, side) => call.away.some(absence => absence.party === sides[side]);
+const away = (call, side) => [...call.away, ...call.offline ?? []].some(absence => absence.party === sides[side]);
 const through = call => call.anchored && call.route !== 'direct';
 const version = address => address.includes(':') ? 'IPv6' : 'IPv4';
 const host = addressPort => addressPort.replace(/:\d+$/, '').replace(/[[\]]/g, '');
@@ -19,6 +19,7 @@ export function user(call, side) {
 
 function words(call) {
   if (call.state !== 'established') return call.state === 'ringing' ? 'The call is ringing' : 'The call has ended';
+  if (call.offline) return 'The call waits for a party who is offline';
   if (!through(call)) return 'Media goes directly';
   return call.held ? 'The translator is buffering' : 'Media goes through the translator';
 }
