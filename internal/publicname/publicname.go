@@ -10,6 +10,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -29,6 +30,15 @@ const (
 // resolverFiles has systemd-resolved's list of real servers first, since its stub
 // answers from /etc/hosts too.
 var resolverFiles = []string{"/run/systemd/resolve/resolv.conf", "/etc/resolv.conf"}
+
+// hostName has a last label that starts with a letter, unlike a mistyped address.
+var hostName = regexp.MustCompile(`^(?i:([a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.)*[a-z]([a-z0-9-]{0,61}[a-z0-9])?\.?)$`)
+
+// Valid reports whether a text is a host's name (RFC 1123 2.1).
+func Valid(name string) bool {
+	const longest = 254 // with the final dot
+	return len(name) <= longest && hostName.MatchString(name)
+}
 
 // Lookup returns a name's addresses in order, but for those that no other host could
 // use. network is "ip" or "ip4". It asks server, if that is valid, or else the system.

@@ -4,11 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/trimplus/trimplus/internal/config"
+	"github.com/trimplus/trimplus/internal/publicname"
 )
 
 // Public is how the outside knows a host: by an address, or by a name whose IPv4
@@ -18,19 +18,15 @@ type Public struct {
 	Name string
 }
 
-// hostName has a last label that starts with a letter, unlike a mistyped address.
-var hostName = regexp.MustCompile(`^([a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.)*[a-z]([a-z0-9-]{0,61}[a-z0-9])?\.?$`)
-
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (p *Public) UnmarshalText(text []byte) error {
-	const longestName = 254
 	addr, err := netip.ParseAddr(string(text))
 	switch name := strings.ToLower(string(text)); {
 	case err == nil && (!addr.IsGlobalUnicast() || addr.Zone() != ""):
 		return fmt.Errorf("%v is not an address at which other hosts could reach this one", addr)
 	case err == nil:
 		*p = Public{Addr: addr.Unmap()}
-	case len(name) <= longestName && hostName.MatchString(name):
+	case publicname.Valid(name):
 		*p = Public{Name: name}
 	default:
 		return errors.New(`want an address or a name with no port, such as "203.0.113.10" or "home.example.org"`)
