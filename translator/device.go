@@ -6,12 +6,14 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 
 	"github.com/trimplus/trimplus/translator/internal/host"
 	"github.com/trimplus/trimplus/translator/internal/packet"
-	"github.com/trimplus/trimplus/translator/internal/tun"
+	"github.com/trimplus/trimplus/translator/internal/sockets"
+	"github.com/trimplus/trimplus/translator/internal/stabletun"
 	"github.com/trimplus/trimplus/translator/internal/wire"
 )
 
@@ -23,10 +25,11 @@ const deviceMTU = clampedMSS + 40
 // raw sockets. The host forwards nothing and gets no firewall rule.
 type Device struct {
 	*table
-	namespace *host.Namespace
-	tun       *tun.Device
-	tap       *wire.Tap
-	guards    *guards
+	namespace    *host.Namespace
+	tun          *stabletun.Interface
+	applications *applications
+	tap          *wire.Tap
+	guards       *guards
 	// table.applying guards these. The port is 0 while there is no tunnel.
 	links      map[string]*link
 	tunnelPort uint16
@@ -60,18 +63,14 @@ func OpenDevice(c DeviceConfig) (*Device, error) {
 }
 
 func (d *Device) setUp(stable []netip.Prefix) (err error) {
-	if d.tun, err = tun.Open(deviceMTU, 1); err != nil {
+	if d.tun, err = stabletun.Open(stabletun.Config{Namespace: d.namespace, Addresses: stable, MTU: deviceMTU, Log: d.log}); err != nil {
 		return err
-	}
-	for _, prefix := range stable {
-		if err := d.tun.AddAddress(prefix); err != nil {
-			return err
-		}
 	}
 	if d.tap, err = wire.NewTap(d.tun.Index()); err != nil {
 		return err
 	}
 	d.guards = newGuards(d.namespace)
+	d.applications = newApplications(d.table, d.tun, d.namespace, d.log)
 	applications := &outlet{send: d.tun.Send, offloads: d.tun.Offloads}
 	d.sides[0] = side{
 		locate: func(want netip.Addr, _ *[2]netip.Addr, _ int) (netip.Addr, portSpace, error) {
@@ -81,6 +80,7 @@ func (d *Device) setUp(stable []netip.Prefix) (err error) {
 			return want, nil, nil
 		},
 		outlet: func(End) (*outlet, error) { return applications, nil },
+		stray:  d.applications.refuse,
 	}
 	d.sides[1] = side{
 		realm: 1, roams: true, outlet: d.linkOutlet, clientPorts: d.guards, tunnelPort: d.openTunnelPort,
@@ -91,22 +91,67 @@ func (d *Device) setUp(stable []netip.Prefix) (err error) {
 			return want, d.guards, nil
 		},
 	}
-	d.serve(&d.sides[0], d.tun.Queues[0].Receiver)
+	d.serve(&d.sides[0], d.applications.receiver)
 	d.serve(&d.sides[1], func() receiver { return d.tap.Receive }) // only a worker that has ended is replaced
 	d.start()
+	d.every(renewInterval, d.applications.renew)
+	d.tun.Watch(d.ignoreNewTUN)
+	d.resetLeftovers()
 	return nil
 }
 
-// Apply implements Ix.
-func (d *Device) Apply(ctx context.Context, s Session) (Session, error) {
-	defer d.closeIdle()
-	return d.table.Apply(ctx, s)
+// resetLeftovers resets the connections that a killed process has left. Those of
+// an address that another interface has too are not ours: a second agent may
+// have been started by mistake.
+func (d *Device) resetLeftovers() {
+	addresses, err := netlink.AddrList(nil, netlink.FAMILY_ALL)
+	for retries := 3; retries > 0 && errors.Is(err, netlink.ErrDumpInterrupted); retries-- {
+		addresses, err = netlink.AddrList(nil, netlink.FAMILY_ALL)
+	}
+	if err != nil {
+		d.log.Warn("the connections of a former process were not reset", "error", err)
+		return
+	}
+	resetter := &d.applications.resetter
+	resetter.reset(slices.DeleteFunc(resetter.connections(), func(s sockets.Socket) bool {
+		return slices.ContainsFunc(addresses, func(a netlink.Addr) bool {
+			return a.LinkIndex != d.tun.Index() && a.IP.Equal(s.Local.Addr().AsSlice())
+		})
+	}))
 }
 
-// Release implements Ix.
-func (d *Device) Release(ctx context.Context, id string, generation uint64) error {
+// ignoreNewTUN keeps the tap from the packets of a TUN device that was made anew.
+func (d *Device) ignoreNewTUN() {
+	d.applying.Lock()
+	defer d.applying.Unlock()
+	if err := d.ignoreEnslaved(); err != nil {
+		d.log.Warn("the new TUN device's packets may be counted as dropped", "error", err)
+	}
+}
+
+// Interface returns the name of the TUN device. The Device puts back whatever is
+// taken from that. The error says what it could not put back, if anything.
+func (d *Device) Interface() (name string, fault error) { return d.tun.Name(), d.tun.Fault() }
+
+// Blocked returns those of some TCP or UDP ports that the host's firewall keeps
+// the packets of an alias from reaching. Given a stable address in place of an
+// alias, it tries the way of the host's own programs. No application notices.
+func (d *Device) Blocked(kind Kind, alias netip.Addr, ports []uint16) ([]uint16, error) {
+	return d.applications.knock(kind, alias, ports)
+}
+
+// Apply implements Ix. It resets the TCP connections of the bindings left out.
+func (d *Device) Apply(ctx context.Context, s Session) (applied Session, err error) {
 	defer d.closeIdle()
-	return d.table.Release(ctx, id, generation)
+	d.applications.change(s.ID, func() { applied, err = d.table.Apply(ctx, s) })
+	return applied, err
+}
+
+// Release implements Ix. It resets the session's TCP connections.
+func (d *Device) Release(ctx context.Context, id string, generation uint64) (err error) {
+	defer d.closeIdle()
+	d.applications.change(id, func() { err = d.table.Release(ctx, id, generation) })
+	return err
 }
 
 func (d *Device) closeIdle() {
@@ -187,7 +232,7 @@ func (d *Device) ignoreEnslaved() error {
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
 		return fmt.Errorf("list links: %w", err)
 	}
-	var enslaved []int
+	enslaved := []int{d.tun.Index()} // the tap's filter knows only the first TUN device
 	for _, l := range all {
 		if a := l.Attrs(); a.MasterIndex != 0 && d.links[a.Name] == nil {
 			enslaved = append(enslaved, a.Index)
@@ -199,17 +244,23 @@ func (d *Device) ignoreEnslaved() error {
 
 // Status implements Ix.
 func (d *Device) Status(context.Context) (Status, error) {
-	d.engine.Counters.Drops[packet.Overflow].Add(d.tun.Overflows(d.namespace) + d.tap.Overflows())
+	d.engine.Counters.Drops[packet.Overflow].Add(d.tun.Overflows() + d.tap.Overflows())
 	s := d.status()
 	s.Ports = d.guards.inUse()
+	d.applications.addEvents(s.Events)
 	return s, nil
 }
 
-// Close frees every session, and leaves the host as OpenDevice found it.
+// Close frees every session, resets its TCP connections, and leaves the host as
+// OpenDevice found it.
 func (d *Device) Close() (err error) {
+	if d.applications != nil {
+		d.applications.endAll()
+	}
+	d.tun.Stop() // first, as a repair may need applying
 	d.applying.Lock()
 	open := d.shut(func() {
-		if d.tun.Stop(); d.tap != nil {
+		if d.tap != nil {
 			err = d.tap.Close()
 		}
 	})
