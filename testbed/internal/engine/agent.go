@@ -4,8 +4,8 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"net"
 	"net/http"
-	"net/netip"
 	"os"
 	"slices"
 
@@ -13,6 +13,16 @@ import (
 	"github.com/trimplus/trimplus/translator"
 	"github.com/trimplus/trimplus/ue"
 )
+
+func (w *world) startAgent(ctx context.Context, n *node) (err error) {
+	config := w.agentConfig(n)
+	if n.spec.Init {
+		if config, err = initAgent(ctx, n, config); err != nil {
+			return err
+		}
+	}
+	return w.startDaemon(ctx, n, "ue", config)
+}
 
 func (w *world) agentConfig(n *node) table {
 	server := n.home
@@ -32,12 +42,15 @@ func (w *world) agentConfig(n *node) table {
 	if slices.ContainsFunc(w.scenario.Steps, func(s scenario.Step) bool { return s.Do == scenario.Chaos }) {
 		udp = append(udp, scenario.ChaosPort)
 	}
+	if slices.ContainsFunc(w.scenario.Steps, func(s scenario.Step) bool { return s.Do == scenario.Dial && s.To == n.Name }) {
+		udp = append(udp, scenario.DialPort)
+	}
 	accept["tcp"], accept["udp"] = tcp, udp
 	var servers []string
 	if server != nil {
 		for _, node := range w.cluster(server) {
-			for _, addr := range node.link().Addresses {
-				servers = append(servers, "udp:"+netip.AddrPortFrom(addr, sipPort).String())
+			for _, name := range node.publicNames() {
+				servers = append(servers, "udp:"+net.JoinHostPort(name, fmt.Sprint(sipPort)))
 			}
 		}
 	}
@@ -58,23 +71,29 @@ func (n *node) run(ctx context.Context, out any, args ...string) error {
 
 // execute is run for any command.
 func (n *node) execute(ctx context.Context, out any, args ...string) error {
+	text, err := n.output(ctx, args...)
+	if err != nil || out == nil {
+		return err
+	}
+	return json.Unmarshal([]byte(text), out)
+}
+
+// output runs trimplus, and returns what it printed.
+func (n *node) output(ctx context.Context, args ...string) (string, error) {
 	p, err := n.Start(n.trimplus(args...))
 	if err != nil {
-		return err
+		return "", err
 	}
 	select {
 	case <-p.Done():
 	case <-ctx.Done():
 		_ = p.Stop(0)
-		return context.Cause(ctx)
+		return "", context.Cause(ctx)
 	}
 	if p.Wait() != nil {
-		return fmt.Errorf("%s %s: %s", args[0], args[1], lastWords(p))
+		return "", fmt.Errorf("%s %s: %s", args[0], args[1], lastWords(p))
 	}
-	if out == nil {
-		return nil
-	}
-	return json.Unmarshal([]byte(p.Stdout()), out)
+	return p.Stdout(), nil
 }
 
 // status is what an AS or an agent says of itself, and what the kernel says.

@@ -66,7 +66,7 @@ func (c *call) place(ctx context.Context) error {
 	}
 	for _, t := range c.Traffic {
 		spec := traffic.Spec{
-			TCP: t.Protocol == scenario.TCP, Port: t.Port, Rate: float64(t.Rate),
+			TCP: t.Protocol.Transport() == scenario.TCP, SSH: t.Protocol == scenario.SSH, Port: t.Port, Rate: float64(t.Rate),
 			Size: t.Size, Bytes: uint64(t.Bytes), Congestion: t.Congestion,
 		}
 		for side, n := range c.ends {

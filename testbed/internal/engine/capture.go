@@ -88,9 +88,10 @@ func (w *world) collectCapture() {
 			})
 			continue
 		}
+		// A NAT on the way changes the addresses, but not the text or the host.
 		// Of identical copies, the latest is the one most likely to have arrived.
 		for i := len(w.out.Signalling) - 1; i >= 0; i-- {
-			if m := &w.out.Signalling[i]; m.Lost && m.Source == from && m.Destination == to && m.Text == string(payload) {
+			if m := &w.out.Signalling[i]; m.Lost && (m.Destination == to || m.To == w.out.Links[p.Link].Host) && m.Text == string(payload) {
 				m.Arrived, m.Lost = w.at(p.At), false
 				break
 			}

@@ -49,6 +49,8 @@ type node struct {
 	earlier string
 	idle    status
 	phone   *legacy.Phone
+	// called is when a step last called the host, as a time.Duration since the traffic started.
+	called atomic.Int64
 }
 
 func (n *node) link() *network.Access { return n.links[n.on.Load()] }
@@ -72,10 +74,8 @@ func (n *node) uri() string {
 
 // sipFor returns the SIP address of an AS that another node can reach.
 func (n *node) sipFor(other *node) netip.AddrPort {
-	for _, own := range other.link().Addresses {
-		if addr, ok := n.link().Address(own); ok {
-			return netip.AddrPortFrom(addr, sipPort)
-		}
+	if addr, ok := other.link().Reach(n.link()); ok {
+		return netip.AddrPortFrom(addr, sipPort)
 	}
 	return netip.AddrPortFrom(n.address(), sipPort)
 }
@@ -99,7 +99,7 @@ func (w *world) startNodes(ctx context.Context) error {
 	}
 	err := each(w.nodesIn(scenario.Agent, scenario.Fixed, scenario.Legacy), func(n *node) error {
 		if n.isAgent() {
-			return w.startDaemon(ctx, n, "ue", w.agentConfig(n))
+			return w.startAgent(ctx, n)
 		}
 		if w.hasSoftphone(n) {
 			return nil

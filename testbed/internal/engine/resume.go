@@ -26,7 +26,7 @@ func watchMedia(link *network.Access) (*mediaWatch, error) {
 			return
 		}
 		from, _, payload := dissect(s.Data)
-		if from.IsValid() && from.Port() != sipPort && !stun.IsMessage(payload) {
+		if from.IsValid() && from.Port() != sipPort && from.Port() != network.DNSPort && !stun.IsMessage(payload) {
 			seen = true
 			m.arrived <- s.At
 		}

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -18,28 +19,51 @@ import (
 const adminAddress = "127.0.0.1:9060"
 
 func (w *world) startServer(ctx context.Context, n *node) error {
+	write := w.serverConfig
+	if n.spec.Init {
+		write = func(n *node) (table, table, error) { return initServer(ctx, n) }
+	}
+	config, model, err := write(n)
+	if err != nil {
+		return err
+	}
 	home := w.first(n)
+	var subscribers, routes []table
+	for _, other := range w.nodes {
+		if other.home == home && other.spec.Role != scenario.Translator && other.spec.Role != scenario.Redis {
+			subscribers = append(subscribers, other.subscriber(model))
+		} else if other != home && other.spec.Role == scenario.AS && other.spec.NodeOf == "" {
+			routes = append(routes, table{"domain": other.domain(), "next_hop": "udp:" + other.sipFor(n).String()})
+		}
+	}
+	return w.startDaemon(ctx, n, "as", overlay(config, table{"admin": table{"listen": adminAddress}, "subscriber": subscribers, "route": routes}))
+}
+
+// serverConfig returns the testbed's own file for an AS, and the entry that
+// those of its agents are modelled on.
+func (w *world) serverConfig(n *node) (config, model table, err error) {
 	var listen []string
 	for _, addr := range n.link().Addresses {
 		local := netip.AddrPortFrom(addr, sipPort).String()
 		listen = append(listen, "udp:"+local, "tcp:"+local)
 	}
-	var subscribers, routes []table
-	for _, other := range w.nodes {
-		if other.home == home && other.spec.Role != scenario.Translator && other.spec.Role != scenario.Redis {
-			subscribers = append(subscribers, overlay(table{"user": other.Name, "password": other.password(), "mobility": other.isAgent()}, other.spec.Subscriber))
-		} else if other != home && other.spec.Role == scenario.AS && other.spec.NodeOf == "" {
-			routes = append(routes, table{"domain": other.domain(), "next_hop": "udp:" + other.sipFor(n).String()})
-		}
+	config = table{"domain": w.first(n).domain(), "state": w.stateOf(n), "sip": table{"listen": listen}}
+	if n.spec.Links[0].NAT == scenario.OneToOneNAT {
+		config["advertise"], config["translator"] = n.link().Public(), table{"pool": n.link().Addresses}
+	} else {
+		config["translator"], err = w.translatorConfig(n)
 	}
-	translator, err := w.translatorConfig(n)
-	if err != nil {
-		return err
+	return config, table{"mobility": true}, err
+}
+
+// subscriber returns the node's entry in the file of its AS.
+func (n *node) subscriber(model table) table {
+	entry := table{"mobility": n.isAgent()}
+	if n.isAgent() && !n.spec.MobilityOnly {
+		entry = maps.Clone(model)
 	}
-	return w.startDaemon(ctx, n, "as", table{
-		"domain": home.domain(), "state": w.stateOf(n), "sip": table{"listen": listen}, "translator": translator,
-		"admin": table{"listen": adminAddress}, "subscriber": subscribers, "route": routes,
-	})
+	entry["user"], entry["password"] = n.Name, n.password()
+	return overlay(entry, n.spec.Subscriber)
 }
 
 // request asks a daemon's admin listener.

@@ -60,7 +60,7 @@ func Shell(ctx context.Context, req ShellRequest, _ func(Report)) error {
 		c := &s.Calls[i]
 		c.TCP, c.UDP, c.Traffic = c.Ports(scenario.TCP), c.Ports(scenario.UDP), nil
 	}
-	s.Steps = nil
+	s.Steps, s.Only = nil, ""
 	if err := s.Validate(); err != nil {
 		return err
 	}

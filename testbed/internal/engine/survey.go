@@ -60,12 +60,7 @@ func (n *node) serveEcho() error {
 
 // roundTripHome returns the least of a few round trips, or zero if all are lost.
 func roundTripHome(n *node, link *network.Access) result.Millis {
-	var home netip.Addr
-	for _, own := range slices.Backward(link.Addresses) {
-		if addr, ok := n.home.link().Address(own); ok {
-			home = addr
-		}
-	}
+	home, _ := link.Reach(n.home.link())
 	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
 		return raw.Control(func(fd uintptr) { _ = syscall.BindToDevice(int(fd), link.Name) })
 	}}

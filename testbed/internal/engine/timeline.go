@@ -59,6 +59,20 @@ func (w *world) do(ctx context.Context, step scenario.Step) error {
 		return w.fault(ctx, n, step)
 	case scenario.Chaos:
 		return w.shake(ctx, n, step.For)
+	case scenario.Attach:
+		return w.attach(n, n.linkNamed(step.Link))
+	case scenario.Detach:
+		return w.detach(n, n.linkNamed(step.Link))
+	case scenario.Change:
+		return w.change(n, step)
+	case scenario.Renumber:
+		return w.renumber(ctx, n, step)
+	case scenario.Sleep:
+		return w.suspend(ctx, n, step)
+	case scenario.Expect:
+		return w.expect(ctx, n, step)
+	case scenario.Dial:
+		return w.dial(ctx, n, w.node(step.To), step.Idle)
 	case scenario.Run:
 		return w.startCommand(ctx, n, step)
 	}

@@ -27,6 +27,7 @@ type world struct {
 	calls   []*call
 	capture capture
 	chaos   chaos
+	names   names
 	core    *core // nil without one
 
 	// mu guards the rest while the timeline runs.
@@ -59,22 +60,14 @@ func (w *world) build(captureAll bool) error {
 			return err
 		}
 		for _, l := range spec.Links {
-			shape := network.Shape{
-				Delay: l.RTT / 2, Jitter: l.Jitter, Reorder: l.Reorder,
-				Loss: float64(l.Loss), Rate: float64(l.Rate), Queue: l.Queue,
-			}
-			link, err := star.AddLink(n.Host, l.Name, l.Family != scenario.IPv6, l.Family != scenario.IPv4, shape)
+			link, err := star.Add(n.Host, w.plan(spec, l))
 			if err != nil {
 				return err
 			}
 			n.links = append(n.links, link)
 			addresses := link.Addresses
-			if l.NAT != "" {
-				outside, err := link.Hide(l.NAT == scenario.StrictNAT)
-				if err != nil {
-					return err
-				}
-				addresses = append(slices.Clone(addresses), outside)
+			if link.Gateway != nil {
+				addresses = slices.Concat(addresses, link.Gateway.Outer())
 			}
 			w.out.Links = append(w.out.Links, result.Link{Host: spec.Name, Name: l.Name, Addresses: addresses})
 		}
@@ -93,7 +86,7 @@ func (w *world) build(captureAll bool) error {
 			}
 		}
 	}
-	return errors.Join(err, w.survey(), w.attachStandby(), w.startCapture(captureAll))
+	return errors.Join(err, w.startDNS(), w.survey(), w.imposePolicies(), w.attachStandby(), w.startCapture(captureAll))
 }
 
 func (w *world) attachStandby() error {

@@ -1,8 +1,10 @@
 package network
 
 import (
+	"cmp"
 	"fmt"
 	"os/exec"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -25,8 +27,11 @@ type Process struct {
 // Start runs cmd on the host, in a process group of its own, and keeps its output.
 func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 	p := &Process{cmd: cmd, done: make(chan struct{})}
-	cmd.Stdout, cmd.Stderr = &p.stdout, &p.stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
+	if cmd.Stderr = &p.stderr; cmd.Stdout == nil {
+		cmd.Stdout = &p.stdout
+	}
+	cmd.SysProcAttr = cmp.Or(cmd.SysProcAttr, new(syscall.SysProcAttr))
+	cmd.SysProcAttr.Setpgid, cmd.SysProcAttr.Pdeathsig = true, syscall.SIGKILL
 	// A child left in the background may hold the output open.
 	cmd.WaitDelay = 5 * time.Second
 	if err := h.Do(cmd.Start); err != nil {
@@ -38,6 +43,29 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 		close(p.done)
 	}()
 	return p, nil
+}
+
+// Program returns the path of a program that comes with a Debian package. It also
+// looks in /usr/sbin, which is not on an ordinary user's path.
+func Program(name, debianPackage string) (string, error) {
+	for _, candidate := range []string{name, "/usr/sbin/" + name} {
+		if path, err := exec.LookPath(candidate); err == nil {
+			return path, nil
+		}
+	}
+	return "", fmt.Errorf("this needs %s, of the package %s: %w", name, debianPackage, exec.ErrNotFound)
+}
+
+// Run runs cmd on the host to its end. An error includes what it printed.
+func (h *Host) Run(cmd *exec.Cmd) error {
+	p, err := h.Start(cmd)
+	if err != nil {
+		return err
+	}
+	if err := p.Wait(); err != nil {
+		return fmt.Errorf("%s: %w: %s", cmd.Args[0], err, strings.TrimSpace(p.Stdout()+p.Stderr()))
+	}
+	return nil
 }
 
 // Pid is the process's id.

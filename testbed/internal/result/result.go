@@ -127,7 +127,8 @@ type Handover struct {
 	Resume Millis `json:"resume_ms,omitempty"`
 }
 
-// Fault is a step that killed, restarted, paused, cut off or drained a host.
+// Fault is a step that killed, restarted, paused, cut off or drained a host, or
+// that renumbered its NAT.
 type Fault struct {
 	Host string `json:"host"`
 	Kind string `json:"kind"`

@@ -97,6 +97,7 @@ type template struct {
 	Calls       any            `toml:"call"`
 	Steps       any            `toml:"step"`
 	Allow       any            `toml:"allow"`
+	Only        any            `toml:"only"`
 
 	set map[string]string
 	out *Scenario
@@ -108,7 +109,7 @@ func (t *template) Validate() error {
 	}
 	tree := map[string]any{
 		"name": t.Name, "description": t.Description, "timeout": t.Timeout,
-		"host": t.Hosts, "call": t.Calls, "step": t.Steps, "allow": t.Allow,
+		"host": t.Hosts, "call": t.Calls, "step": t.Steps, "allow": t.Allow, "only": t.Only,
 	}
 	maps.DeleteFunc(tree, func(_ string, v any) bool { return v == nil })
 	if _, err := t.expand(tree, ""); err != nil {

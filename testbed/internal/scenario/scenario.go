@@ -3,7 +3,12 @@
 // are such files too. docs/scenarios.md is the reference for every key.
 package scenario
 
-import "time"
+import (
+	"net/netip"
+	"time"
+
+	"github.com/trimplus/trimplus/testbed/internal/network"
+)
 
 // Version is the newest version of the file format.
 const Version = 1
@@ -18,6 +23,8 @@ type Scenario struct {
 	Calls   []Call        `toml:"call"`
 	Steps   []Step        `toml:"step"`
 	Allow   Allow         `toml:"allow"`
+	// Only names the one part of the timeline to play. Steps of no part are always played.
+	Only string `toml:"only" json:",omitempty"`
 	// Parameters holds the values that were put in.
 	Parameters map[string]string
 }
@@ -38,6 +45,12 @@ type Host struct {
 	// Subscriber is laid over its entry in the file of its AS.
 	Subscriber map[string]any `toml:"subscriber"`
 	IMS        IMS            `toml:"ims"`
+	// Init has "trimplus init" write the file of an AS or an agent.
+	Init bool `toml:"init" json:",omitempty"`
+	// MobilityOnly takes all but the password and mobility out of the subscriber's entry.
+	MobilityOnly bool `toml:"mobility_only" json:",omitempty"`
+	// DNSName is the name of an AS in the DNS, by which its agents then know it.
+	DNSName string `toml:"dns_name" json:",omitempty"`
 }
 
 // Link joins a host to the router. A host starts on its first link.
@@ -55,6 +68,20 @@ type Link struct {
 	Standby bool `toml:"standby"`
 	// Unreachable names the hosts that this link has no direct route to.
 	Unreachable []string `toml:"unreachable"`
+	// Address replaces the host's address and subnet of that IP version.
+	Address  netip.Prefix `toml:"address" json:",omitzero"`
+	NextHops int          `toml:"next_hops" json:",omitempty"`
+
+	// With NAT, these describe the network behind the link, as a network.Site.
+	OuterAddresses int             `toml:"outer_addresses" json:",omitempty"`
+	Firewall       bool            `toml:"firewall" json:",omitempty"`
+	UDPTimeout     time.Duration   `toml:"udp_timeout" json:",omitempty"`
+	NAT64          Discovery       `toml:"nat64" json:",omitempty"`
+	NAT64Prefix    netip.Prefix    `toml:"nat64_prefix" json:",omitzero"`
+	MTU            int             `toml:"mtu" json:",omitempty"`
+	ICMP           *bool           `toml:"icmp" json:",omitempty"`
+	Passes         []network.Ports `toml:"passes" json:",omitempty"`
+	Portal         *bool           `toml:"portal" json:",omitempty"`
 }
 
 // Call joins two hosts. The caller's applications are the clients.
@@ -73,7 +100,7 @@ type Call struct {
 	Softphone bool `toml:"softphone" json:",omitempty"`
 }
 
-// Traffic is numbered UDP or checksummed TCP.
+// Traffic is numbered UDP, or a checksummed byte stream over TCP or in an ssh session.
 type Traffic struct {
 	Protocol Protocol `toml:"protocol"`
 	Port     uint16   `toml:"port"`
@@ -90,6 +117,8 @@ type Step struct {
 	Do Action `toml:"do"`
 	// Skip leaves the step out, at a parameter's bidding.
 	Skip bool `toml:"skip"`
+	// Part names the part of the timeline that the step belongs to.
+	Part string `toml:"part" json:",omitempty"`
 	// After is the pause before each repetition, and Spread adds up to that
 	// much to it at random.
 	After  time.Duration `toml:"after"`
@@ -108,6 +137,24 @@ type Step struct {
 	// Unannounced leaves the agent to find out, and Silent hides even the carrier's loss.
 	Unannounced bool `toml:"unannounced"`
 	Silent      bool `toml:"silent"`
+
+	// For the steps that concern one link. It is by default the one in use.
+	Link string `toml:"link" json:",omitempty"`
+
+	// For Change. What is not given stays as it is.
+	MTU    int             `toml:"mtu" json:",omitempty"`
+	ICMP   *bool           `toml:"icmp" json:",omitempty"`
+	Passes []network.Ports `toml:"passes" json:",omitempty"`
+	Portal *bool           `toml:"portal" json:",omitempty"`
+
+	// For Expect, and Within for Renumber too.
+	Within  time.Duration `toml:"within" json:",omitempty"`
+	Carrier Carrier       `toml:"carrier" json:",omitempty"`
+	MaxSize int           `toml:"max_size" json:",omitempty"`
+	Never   []string      `toml:"never" json:",omitempty"`
+
+	// For Dial. Idle is how long the callee must first have been left alone.
+	Idle time.Duration `toml:"idle" json:",omitempty"`
 
 	// For Await.
 	Route Route `toml:"route" json:",omitempty"`
@@ -153,7 +200,7 @@ func (c Call) Callee() string {
 func (c Call) Ports(p Protocol) []uint16 {
 	var ports []uint16
 	for _, t := range c.Traffic {
-		if t.Protocol == p {
+		if t.Protocol.Transport() == p {
 			ports = append(ports, t.Port)
 		}
 	}
@@ -179,7 +226,7 @@ func (s Step) Buffered() bool { return s.Hard && (s.Buffer == nil || *s.Buffer) 
 
 // Length is about how long one repetition takes.
 func (s Step) Length() time.Duration {
-	length := s.After + s.Spread/2 + s.For
+	length := s.After + s.Spread/2 + s.For + s.Idle
 	if s.Do == Chaos {
 		length += 5 * time.Second // to recover
 	}

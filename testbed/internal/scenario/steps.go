@@ -16,7 +16,7 @@ const defaultLength = time.Second
 
 // stepKeys lists the keys of each action, and under "" those of all.
 var stepKeys = map[Action]string{
-	"":       "do skip after spread repeat together",
+	"":       "do skip after spread repeat together part",
 	Handover: "host to hard outage buffer streams unannounced silent",
 	Optimize: "host",
 	Anchor:   "host",
@@ -29,6 +29,13 @@ var stepKeys = map[Action]string{
 	Drain:    "host",
 	Pause:    "host for",
 	Chaos:    "host for",
+	Attach:   "host link",
+	Detach:   "host link",
+	Change:   "host link mtu icmp passes portal",
+	Renumber: "host link within",
+	Sleep:    "host for to",
+	Expect:   "host link carrier max_size never within for",
+	Dial:     "host to idle",
 }
 
 func (s *Scenario) checkStep(index int, key string) error {
@@ -43,6 +50,9 @@ func (s *Scenario) checkStep(index int, key string) error {
 	if step.Times() < 0 || step.Times() > maxRepeat {
 		return config.Invalid(key+"repeat", "want 0 to %d", maxRepeat)
 	}
+	if s.Only != "" && step.Part != "" && step.Part != s.Only {
+		step.Skip = true
+	}
 	if step.Times() == 0 {
 		return nil
 	}
@@ -55,6 +65,14 @@ func (s *Scenario) checkStep(index int, key string) error {
 		return s.checkChaos(step, key)
 	case Kill, Restart, Cut, Drain, Pause:
 		return s.checkFault(index, key)
+	case Attach, Detach, Change, Renumber:
+		return s.checkLinkStep(step, key)
+	case Sleep:
+		return s.checkSleep(step, key)
+	case Expect:
+		return s.checkExpect(step, key)
+	case Dial:
+		return s.checkDial(step, key)
 	case Run:
 		if step.Command == "" {
 			return config.Invalid(key+"command", "missing")
@@ -69,6 +87,20 @@ func (s *Scenario) checkStep(index int, key string) error {
 		return among(key+"host", step.Host, "an AS", s.HostNames(AS))
 	}
 	return nil
+}
+
+// checkOnly makes sure that the part to play exists.
+func (s *Scenario) checkOnly() error {
+	if s.Only == "" {
+		return nil
+	}
+	var parts []string
+	for _, step := range s.Steps {
+		if step.Part != "" && !slices.Contains(parts, step.Part) {
+			parts = append(parts, step.Part)
+		}
+	}
+	return among("only", s.Only, "a part of the timeline", parts)
 }
 
 // CheckStep checks a step that is not in the file.

@@ -14,12 +14,14 @@ import (
 const (
 	maxHosts   = 32
 	maxServers = 16
-	maxLinks   = 4
-	maxCalls   = 32
-	maxStreams = 16
-	maxRepeat  = 10_000
-	maxDelay   = 10 * time.Second
-	maxTimeout = 24 * time.Hour
+	maxLinks   = 16
+	// maxAllLinks is for all hosts together, as a link's number is a byte of its address.
+	maxAllLinks = 250
+	maxCalls    = 32
+	maxStreams  = 16
+	maxRepeat   = 10_000
+	maxDelay    = 10 * time.Second
+	maxTimeout  = 24 * time.Hour
 	// maxPacketRate is for the datagrams of one direction, in a second.
 	maxPacketRate    = 50_000
 	minSize, maxSize = 20, 65_000
@@ -52,7 +54,7 @@ func (s *Scenario) Validate() error {
 			return err
 		}
 	}
-	if err := cmp.Or(s.checkCore(), s.checkTranslators(), s.checkClusters()); err != nil {
+	if err := cmp.Or(s.checkCore(), s.checkTranslators(), s.checkClusters(), s.checkNetworks(), s.checkInit(), s.checkOnly()); err != nil {
 		return err
 	}
 	for i := range s.Calls {
@@ -116,8 +118,11 @@ func (s *Scenario) checkHost(h *Host, key string) error {
 	for i := range h.Links {
 		l, key := &h.Links[i], fmt.Sprintf("%slink[%d].", key, i)
 		l.Name = cmp.Or(l.Name, fmt.Sprint("eth", i))
-		if l.Family == "" && h.serves() {
+		if l.Family == "" && h.serves() && l.NAT == "" {
 			l.Family = Dual
+		}
+		if l.Family == "" && l.NAT64 != "" {
+			l.Family = IPv6
 		}
 		l.Family = cmp.Or(l.Family, IPv4)
 		switch {
@@ -127,8 +132,6 @@ func (s *Scenario) checkHost(h *Host, key string) error {
 			return config.Invalid(key+"rtt", "want at most %v", maxDelay)
 		case l.Jitter > l.RTT/2:
 			return config.Invalid(key+"jitter", "want at most the delay of one way, which is half of rtt")
-		case l.NAT != "" && (l.Family != IPv4 || h.serves()):
-			return config.Invalid(key+"nat", "is for a device's link that has only IPv4")
 		case l.Queue > 0 && l.Rate == 0:
 			return config.Invalid(key+"queue", "only a link with a rate has a queue")
 		}
@@ -172,7 +175,7 @@ func (s *Scenario) checkHome(h *Host, key string) error {
 	}
 	for i, l := range h.Links {
 		key := fmt.Sprintf("%slink[%d].family", key, i)
-		if !l.Family.Meets(s.Host(h.Home).Links[0].Family) {
+		if !l.Family.Meets(s.Host(h.Home).Links[0].Family) && l.NAT64 == "" {
 			return config.Invalid(key, "%s has no address of this family", h.Home)
 		}
 		if h.Role == Legacy && (l.Family != h.Links[0].Family || l.Family == Dual) {
@@ -230,14 +233,17 @@ func (s *Scenario) checkCall(index int, key string) error {
 
 func (c *Call) checkTraffic(t *Traffic, key string) error {
 	if t.Protocol == "" {
-		return config.Invalid(key+"protocol", `missing; want "udp" or "tcp"`)
+		return config.Invalid(key+"protocol", `missing; want "udp", "tcp" or "ssh"`)
 	}
 	if t.From != "" {
 		if err := among(key+"from", t.From, "a party to the call", c.Between[:]); err != nil {
 			return err
 		}
 	}
-	if t.Protocol == TCP {
+	if t.Protocol.Transport() == TCP {
+		if t.Protocol == SSH && t.Congestion != "" {
+			return config.Invalid(key+"congestion", "only tcp has this")
+		}
 		if t.Size != 0 {
 			return config.Invalid(key+"size", "only udp has a size; a tcp transfer has bytes")
 		}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/trimplus/trimplus/internal/config"
+	"github.com/trimplus/trimplus/testbed/internal/network"
 )
 
 // Role says what runs on a host.
@@ -55,11 +56,19 @@ const (
 	Drain    Action = "drain"
 	Pause    Action = "pause"
 	Chaos    Action = "chaos"
+	Attach   Action = "attach"
+	Detach   Action = "detach"
+	Change   Action = "change"
+	Renumber Action = "renumber"
+	Sleep    Action = "sleep"
+	Expect   Action = "expect"
+	Dial     Action = "call"
 )
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (a *Action) UnmarshalText(text []byte) error {
-	return config.OneOf(a, text, Wait, Handover, Optimize, Anchor, Await, Measure, Run, Kill, Restart, Cut, Drain, Pause, Chaos)
+	return config.OneOf(a, text, Wait, Handover, Optimize, Anchor, Await, Measure, Run, Kill, Restart, Cut, Drain, Pause, Chaos,
+		Attach, Detach, Change, Renumber, Sleep, Expect, Dial)
 }
 
 // Route is where an AS has the media of a call go.
@@ -74,17 +83,40 @@ const (
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (r *Route) UnmarshalText(text []byte) error { return config.OneOf(r, text, Anchored, Direct) }
 
-// Protocol is a transport protocol.
+// Protocol is a kind of traffic.
 type Protocol string
 
 // The protocols.
 const (
 	UDP Protocol = "udp"
 	TCP Protocol = "tcp"
+	SSH Protocol = "ssh"
 )
 
 // UnmarshalText implements encoding.TextUnmarshaler.
-func (p *Protocol) UnmarshalText(text []byte) error { return config.OneOf(p, text, UDP, TCP) }
+func (p *Protocol) UnmarshalText(text []byte) error { return config.OneOf(p, text, UDP, TCP, SSH) }
+
+// Transport returns UDP or TCP.
+func (p Protocol) Transport() Protocol {
+	if p == SSH {
+		return TCP
+	}
+	return p
+}
+
+// Carrier is what an agent's media travels over, as its status names it.
+type Carrier string
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (c *Carrier) UnmarshalText(text []byte) error { return config.OneOf(c, text, "udp", "tcp", "tls") }
+
+// Discovery is how a network tells its NAT64 prefix.
+type Discovery network.Discovery
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (d *Discovery) UnmarshalText(text []byte) error {
+	return config.OneOf((*network.Discovery)(d), text, network.ByDNS, network.ByAdvertisement)
+}
 
 // Family says which IP versions a link has.
 type Family string
@@ -109,13 +141,14 @@ type NAT string
 
 // The kinds of NAT. A link without one has the zero value.
 const (
-	HomeNAT   NAT = "home"
-	StrictNAT NAT = "strict"
+	HomeNAT     = NAT(network.HomeNAT)
+	StrictNAT   = NAT(network.StrictNAT)
+	OneToOneNAT = NAT(network.OneToOneNAT)
 )
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (n *NAT) UnmarshalText(text []byte) error {
-	err := config.OneOf(n, text, "none", HomeNAT, StrictNAT)
+	err := config.OneOf(n, text, "none", HomeNAT, StrictNAT, OneToOneNAT)
 	if *n == "none" {
 		*n = ""
 	}

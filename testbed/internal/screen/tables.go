@@ -44,6 +44,9 @@ func Run(w io.Writer, r *result.Run) {
 		if way := s.From + " → " + s.To; s.Datagrams != nil {
 			udp = append(udp, fmt.Sprintf("%s\t%d\t%d\t%d\t%d\t%s", way, s.Sent, s.Lost, s.Duplicated, s.Reordered, ms(s.LongestGap)))
 		} else {
+			if s.Protocol != "tcp" {
+				way += " (" + s.Protocol + ")"
+			}
 			tcp = append(tcp, fmt.Sprintf("%s\t%d\t%t\t%d\t%s", way, s.Bytes, s.Intact, s.Reconnects, ms(s.LongestGap)))
 		}
 	}

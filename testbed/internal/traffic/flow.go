@@ -5,6 +5,7 @@ package traffic
 
 import (
 	"context"
+	"fmt"
 	"net/netip"
 	"slices"
 	"sync"
@@ -28,7 +29,9 @@ const (
 
 // Spec describes a flow.
 type Spec struct {
-	TCP   bool
+	TCP bool
+	// SSH carries a TCP flow's bytes in a session of OpenSSH.
+	SSH   bool
 	Hosts [2]*network.Host
 	// Sends says which sides send.
 	Sends [2]bool
@@ -92,6 +95,27 @@ func (f *Flow) Start(origin time.Time, server netip.AddrPort) error {
 // Moved tells the applications that one side has a new address, as signalling
 // must where mobility is not transparent. TCP then connects again.
 func (f *Flow) Moved(side Side, to netip.Addr) { f.transport.moved(side, to) }
+
+// Mark returns a test of whether each direction has delivered something that was
+// sent after now.
+func (f *Flow) Mark() (passed func() error) {
+	var marks [2]uint64
+	for side, m := range f.meters {
+		if m != nil {
+			m.mu.Lock()
+			marks[side] = m.sent
+			m.mu.Unlock()
+		}
+	}
+	return func() error {
+		for side, m := range f.meters {
+			if m != nil && !m.beyond(marks[side]) {
+				return fmt.Errorf("nothing new has come from %s to %s on port %d", f.spec.Hosts[side].Name, f.spec.Hosts[1-side].Name, f.spec.Port)
+			}
+		}
+		return nil
+	}
+}
 
 // Complete waits for the end of a transfer of fixed size, or for it to stall.
 func (f *Flow) Complete(ctx context.Context) {
@@ -171,6 +195,8 @@ type meter struct {
 
 	mu             sync.Mutex
 	sent, received uint64
+	// reached follows the highest datagram or byte that has arrived.
+	reached uint64
 	// ended says that nothing more will be sent.
 	ended               bool
 	last, lastSent, gap result.Millis
@@ -195,6 +221,7 @@ func (m *meter) arrive(a result.Arrival, from netip.Addr, count uint64) {
 		m.gap = max(m.gap, result.Ms((a.At - m.last).Duration()))
 	}
 	m.received += count
+	m.reached = max(m.reached, a.Seq+count)
 	m.last = a.At
 	if from = from.Unmap(); !slices.Contains(m.sources, from) {
 		m.sources = append(m.sources, from)
@@ -202,6 +229,13 @@ func (m *meter) arrive(a result.Arrival, from netip.Addr, count uint64) {
 	if len(m.arrivals) < maxArrivals {
 		m.arrivals = append(m.arrivals, a)
 	}
+}
+
+// beyond reports whether something after a mark has arrived, or all that ever will.
+func (m *meter) beyond(mark uint64) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.reached > mark || m.ended && m.reached == m.sent
 }
 
 func (m *meter) settle(ctx context.Context, patience time.Duration) {

@@ -28,14 +28,28 @@ const (
 	dialTimeout = 10 * time.Second
 )
 
+// end is one side's end of a byte stream.
+type end struct {
+	io.ReadWriteCloser
+	// peer is the other side's address, as this one sees it.
+	peer netip.Addr
+}
+
+func endOf(conn *net.TCPConn) end {
+	peer, _ := conn.RemoteAddr().(*net.TCPAddr) // nil gives the zero address
+	return end{conn, peer.AddrPort().Addr()}
+}
+
 type tcp struct {
 	*Flow
+	// ssh is nil for plain TCP.
+	ssh      *ssh
 	listener *net.TCPListener
 	server   atomic.Pointer[netip.AddrPort]
 	redial   chan struct{}
 	// life ends with the flow.
 	life        context.Context
-	end         context.CancelFunc
+	cancel      context.CancelFunc
 	connections atomic.Int32
 	began       time.Time
 	// written[s] and read[s] digest what side s sends, under its meter's lock.
@@ -47,7 +61,7 @@ func listenTCP(f *Flow) (*tcp, error) {
 	for side := range 2 {
 		t.written[side], t.read[side] = sha256.New(), sha256.New()
 	}
-	t.life, t.end = context.WithCancel(context.Background())
+	t.life, t.cancel = context.WithCancel(context.Background())
 	// Go listens with Multipath TCP unless told not to.
 	config := net.ListenConfig{Control: t.control}
 	config.SetMultipathTCP(false)
@@ -57,8 +71,14 @@ func listenTCP(f *Flow) (*tcp, error) {
 		return err
 	})
 	if err != nil {
-		t.end()
+		t.cancel()
 		return nil, fmt.Errorf("%s: %w", f.spec.Hosts[Server].Name, err)
+	}
+	if f.spec.SSH {
+		if t.ssh, err = newSSH(f.spec.Hosts); err != nil {
+			t.close()
+			return nil, err
+		}
 	}
 	return t, nil
 }
@@ -96,26 +116,43 @@ func (t *tcp) start(server netip.AddrPort) error {
 	return nil
 }
 
-func (t *tcp) connect() (conns [2]*net.TCPConn, err error) {
-	err = t.spec.Hosts[Client].Do(func() error {
+func (t *tcp) connect() (ends [2]end, err error) {
+	if t.ssh != nil {
+		ends, err = t.ssh.open(t.life, *t.server.Load(), t.accept)
+	} else {
+		ends, err = t.dial()
+	}
+	if err == nil {
+		t.connections.Add(1)
+	}
+	return ends, err
+}
+
+func (t *tcp) dial() ([2]end, error) {
+	var client *net.TCPConn
+	err := t.spec.Hosts[Client].Do(func() (err error) {
 		dialer := net.Dialer{Timeout: dialTimeout, Control: t.control}
-		conns[Client], err = dialer.DialTCP(t.life, "tcp", netip.AddrPort{}, *t.server.Load())
+		client, err = dialer.DialTCP(t.life, "tcp", netip.AddrPort{}, *t.server.Load())
 		return err
 	})
 	if err != nil {
-		return conns, err
+		return [2]end{}, err
 	}
+	server, err := t.accept()
+	if err != nil {
+		client.Close()
+		return [2]end{}, err
+	}
+	return [2]end{endOf(client), endOf(server)}, nil
+}
+
+func (t *tcp) accept() (*net.TCPConn, error) {
 	_ = t.listener.SetDeadline(time.Now().Add(dialTimeout))
-	if conns[Server], err = t.listener.AcceptTCP(); err != nil {
-		conns[Client].Close()
-		return conns, err
-	}
-	t.connections.Add(1)
-	return conns, nil
+	return t.listener.AcceptTCP()
 }
 
 // carry uses one connection until it breaks or is given up.
-func (t *tcp) carry(conns [2]*net.TCPConn) {
+func (t *tcp) carry(conns [2]end) {
 	broken := make(chan struct{}, 4)
 	var pumps sync.WaitGroup
 	for side, m := range t.meters {
@@ -146,7 +183,7 @@ func (t *tcp) carry(conns [2]*net.TCPConn) {
 }
 
 // send writes a side's bytes from offset on.
-func (t *tcp) send(side Side, conn net.Conn, offset uint64) error {
+func (t *tcp) send(side Side, conn io.Writer, offset uint64) error {
 	m := t.meters[side]
 	content := rand.NewChaCha8([32]byte{byte(side), byte(t.spec.Port), byte(t.spec.Port >> 8)})
 	_, _ = io.CopyN(io.Discard, content, int64(offset))
@@ -186,7 +223,11 @@ func (t *tcp) await(offset uint64) (goal uint64, more bool) {
 	}
 	goal, due := offset+chunk, time.Now()
 	if perSecond := t.spec.Rate / 8; perSecond > 0 {
-		goal = offset + uint64(max(leastWrite, perSecond*tick.Seconds()))
+		least := float64(leastWrite)
+		if t.ssh != nil {
+			least = leastSSHWrite
+		}
+		goal = offset + uint64(max(least, perSecond*tick.Seconds()))
 		due = t.began.Add(time.Duration(float64(goal) / perSecond * float64(time.Second)))
 		goal = max(goal, uint64(perSecond*time.Since(t.began).Seconds()))
 	}
@@ -197,12 +238,8 @@ func (t *tcp) await(offset uint64) (goal uint64, more bool) {
 }
 
 // receive reads until the connection breaks.
-func (t *tcp) receive(from Side, conn *net.TCPConn) {
+func (t *tcp) receive(from Side, conn end) {
 	m := t.meters[from]
-	source, ok := conn.RemoteAddr().(*net.TCPAddr)
-	if !ok {
-		return
-	}
 	buf := make([]byte, chunk)
 	for {
 		n, err := conn.Read(buf)
@@ -212,7 +249,7 @@ func (t *tcp) receive(from Side, conn *net.TCPConn) {
 		now := t.now()
 		m.update(func() {
 			t.read[from].Write(buf[:n])
-			m.arrive(result.Arrival{At: now, Seq: m.received, Size: n}, source.AddrPort().Addr(), uint64(n))
+			m.arrive(result.Arrival{At: now, Seq: m.received, Size: n}, conn.peer, uint64(n))
 		})
 	}
 }
@@ -232,7 +269,9 @@ func (t *tcp) patience() time.Duration { return 15 * time.Second }
 
 func (t *tcp) account(from Side, s *result.Stream, _ bool) {
 	m := t.meters[from]
-	s.Protocol = "tcp"
+	if s.Protocol = "tcp"; t.ssh != nil {
+		s.Protocol = "ssh"
+	}
 	s.Transfer = &result.Transfer{
 		Bytes: m.received, Reconnects: max(0, int(t.connections.Load())-1), Finished: m.last,
 		Intact: m.received == m.sent && m.received >= t.spec.Bytes && bytes.Equal(t.written[from].Sum(nil), t.read[from].Sum(nil)),
@@ -240,6 +279,9 @@ func (t *tcp) account(from Side, s *result.Stream, _ bool) {
 }
 
 func (t *tcp) close() {
-	t.end()
+	t.cancel()
 	t.listener.Close()
+	if t.ssh != nil {
+		t.ssh.close()
+	}
 }

@@ -4,9 +4,12 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
 	"io"
 	"net"
 	"net/netip"
+	"os/exec"
+	"strings"
 	"testing"
 	"time"
 
@@ -118,5 +121,62 @@ func TestTCPIsIntactOnlyIfEveryByteIs(t *testing.T) {
 				t.Errorf("got %+v", *got.Transfer)
 			}
 		})
+	}
+}
+
+func TestAnSSHSessionCarriesFullSegmentsBothWays(t *testing.T) {
+	star := bedtest.Star(t)
+	a, b := bedtest.Host(t, star, "a", network.Shape{Delay: time.Millisecond}), bedtest.Host(t, star, "b", network.Shape{})
+	f, err := Listen(Spec{TCP: true, SSH: true, Hosts: [2]*network.Host{a.Host, b.Host}, Sends: [2]bool{true, true}, Port: 22, Rate: 1e6})
+	if errors.Is(err, exec.ErrNotFound) {
+		nstest.Unavailable(t, err)
+	} else if err != nil {
+		t.Fatal(err)
+	}
+	defer f.Close()
+	greetings, full := 0, map[bool]int{}
+	tap, err := a.Host.Tap(22, func(s network.Sighting) {
+		if bytes.Contains(s.Data, []byte("SSH-2.0-OpenSSH")) {
+			greetings++
+		} else if len(s.Data) == 1500 {
+			full[s.Outgoing]++
+		}
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := f.Start(time.Now(), netip.AddrPortFrom(b.Addresses[0], 22)); err != nil {
+		t.Fatal(err)
+	}
+	for range 3 {
+		for passed, deadline := f.Mark(), time.Now().Add(nstest.Patience); passed() != nil; time.Sleep(time.Millisecond) {
+			if time.Now().After(deadline) {
+				t.Fatal(passed())
+			}
+		}
+	}
+	f.Finish(t.Context())
+	if tap.Close(); greetings < 2 || full[true] < 10 || full[false] < 10 {
+		t.Errorf("saw %d greetings of OpenSSH, and full segments: %d out, %d in", greetings, full[true], full[false])
+	}
+	for i, s := range f.Streams(true) {
+		source := []*network.Access{a, b}[i].Addresses[0]
+		if s.Protocol != "ssh" || !s.Intact || s.Reconnects > 0 || s.Bytes < 3*leastSSHWrite || s.Sources[0] != source {
+			t.Errorf("%s from %v: %+v", s.Protocol, s.Sources, *s.Transfer)
+		}
+	}
+}
+
+func TestAMarkIsNotPassedWhileNothingArrives(t *testing.T) {
+	f, _ := listen(t, Spec{Rate: 400e3, Size: 100})
+	passed := f.Mark()
+	if err := f.Start(time.Now(), relay); err != nil { // where nobody listens
+		t.Fatal(err)
+	}
+	for f.Streams(false)[0].Sent < 3 {
+		time.Sleep(time.Millisecond)
+	}
+	if err := passed(); err == nil || !strings.Contains(err.Error(), "nothing new has come") {
+		t.Errorf("got %v", err)
 	}
 }
