@@ -20,7 +20,7 @@ func (c *Call) limitRelay(r *relay) {
 	}
 	c.loop.After(patience-time.Since(r.arrived), func() {
 		if slices.Contains(c.relays, r) {
-			c.missed(r.to)
+			c.missed(r.to, sip.StatusRequestTimeout)
 		}
 	})
 }

@@ -142,7 +142,7 @@ func (c *Call) send(l *leg, req *sip.Request, respond func(*sip.Response)) *sips
 			if res.StatusCode < 300 {
 				c.fold(l, res)
 			} else if l.undelivered(res) {
-				c.missed(l)
+				c.missed(l, res.StatusCode)
 			}
 			respond(res)
 		})

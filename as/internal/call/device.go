@@ -75,29 +75,36 @@ func (t *Table) Registered(s *Subscriber, r Registration) {
 	}
 }
 
-// askDevice asks a leg's agent whether it has the dialog: where it is registered,
-// or else where it last was.
-func (c *Call) askDevice(l *leg) *sipstack.Outgoing {
-	flow := l.NextHop(c.env.Stack)
+// askDevice asks a leg's agent whether it has the dialog, where it is registered.
+// A stream may have stayed on another link, so the leg's own address is asked too.
+func (c *Call) askDevice(l *leg) (asking []*sipstack.Outgoing) {
 	r, registered := c.registration(l)
 	if registered {
-		flow = r.Flows[0]
+		asking = append(asking, c.askAt(l, r.Flows[0], true, func() {
+			if r.URI == l.Target {
+				l.Flow, l.device.CallID = r.Flows[0], r.CallID
+				c.backOnline(l)
+			}
+		}))
 	}
+	if l.offline() && (!registered || r.URI != l.Target) {
+		// Without a proxy to vouch for it, a 481 may be from whoever has that address now.
+		asking = append(asking, c.askAt(l, l.NextHop(c.env.Stack), len(l.Routes) > 0, func() { c.backOnline(l) }))
+	}
+	return asking
+}
+
+// askAt sends an OPTIONS in a leg's dialog by a flow, and calls found on a 2xx. A
+// 481 counts only if the flow is sure to lead to her.
+func (c *Call) askAt(l *leg, flow sipstack.Flow, sure bool, found func()) *sipstack.Outgoing {
 	return c.request(l, l.Request(sip.OPTIONS), flow, func(res *sip.Response) {
 		c.post(res, func() {
 			switch {
 			case c.state != Established || !l.inUse():
-			case res.StatusCode == sip.StatusCallTransactionDoesNotExists:
-				// Whoever has her old address by now would say the same.
-				if registered || len(l.Routes) > 0 {
-					c.dialogDenied(l)
-				}
-			case !res.IsSuccess():
-			case !registered:
-				c.backOnline(l)
-			case r.URI == l.Target: // from another address, a transfer follows
-				l.Flow, l.device.CallID = flow, r.CallID
-				c.backOnline(l)
+			case res.IsSuccess():
+				found()
+			case res.StatusCode == sip.StatusCallTransactionDoesNotExists && sure:
+				c.dialogDenied(l)
 			}
 		})
 	})

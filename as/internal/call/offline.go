@@ -36,8 +36,9 @@ const (
 // outage is the time for which a leg's agent has not answered.
 type outage struct {
 	since time.Time
-	// muted is set once her media has proved silent too. Signalling can fail
-	// alone, as when its connection was closed.
+	// disconnected says that it began with a transport error, not with silence.
+	disconnected bool
+	// muted is set once her media is given up too. Signalling can fail alone.
 	muted bool
 	// packets is how many she had sent at the last look, if counted is set.
 	packets uint64
@@ -106,10 +107,22 @@ func (l *leg) undelivered(res *sip.Response) bool {
 }
 
 // missed takes note that a leg's peer has not answered.
-func (c *Call) missed(l *leg) {
+func (c *Call) missed(l *leg, status int) {
 	if c.state == Established && c.waitsFor(l) && l.reachable() {
 		c.goOffline(l)
+		l.outage.disconnected = status == sip.StatusServiceUnavailable
 	}
+}
+
+// mayStillReceive reports whether an offline party's packets are worth sending on.
+func (c *Call) mayStillReceive(l *leg) bool {
+	// A history bridges as long an outage as a hold. Part of that passed unnoticed.
+	if c.anchor.history && time.Since(l.outage.since) < c.env.Hold-patience {
+		return true
+	}
+	// An agent that is awake opens a new connection to refresh its registration.
+	_, registered := c.registration(l)
+	return l.outage.disconnected && registered && l.outage.searching()
 }
 
 func (c *Call) goOffline(l *leg) {
@@ -147,7 +160,7 @@ func (c *Call) lookFor(l *leg) {
 		case time.Since(o.since) >= c.env.Offline:
 			c.end(sipstack.Refusef(sip.StatusRequestTimeout, "the subscriber has been offline for %v", c.env.Offline))
 		default:
-			o.muted = true
+			o.muted = o.muted || !c.mayStillReceive(l)
 			c.lookFor(l)
 		}
 	})
@@ -159,7 +172,7 @@ func (c *Call) askAfterOutage(l *leg) {
 	o, m := l.outage, l.party.move
 	o.stopAsking()
 	if !l.closed {
-		o.asking = append(o.asking, c.askDevice(l))
+		o.asking = c.askDevice(l)
 	}
 	if m == nil {
 		return
