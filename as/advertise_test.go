@@ -119,6 +119,7 @@ func TestLocalPeersAreToldTheServersOwnAddress(t *testing.T) {
 		// On hold she names no address, and has not left.
 		_, answer := reinvite(l.T, s.caller, l.bob, sdp("0.0.0.0", audio), sdp(far, voice))
 		equal(l, "on hold", answer.Media(0), s.ok.Media(0))
+		reinvite(l.T, s.caller, l.bob, sdp(wifi, audio), sdp(far, voice))
 
 		moved := l.phone(alice, cell).Send("INVITE", service, s.caller.Replaces(), sdp(cell, audio)).Expect(200)
 		moved.Ack()
