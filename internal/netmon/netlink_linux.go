@@ -20,6 +20,7 @@ type Netlink struct {
 	// routers is nil without CAP_NET_RAW or IPv6.
 	routers *routerSocket
 	adverts adverts
+	statics statics
 
 	mu      sync.Mutex
 	changed chan struct{}
@@ -79,20 +80,6 @@ func (n *Netlink) Changed() <-chan struct{} {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return n.changed
-}
-
-// SetUp implements Links.
-func (n *Netlink) SetUp(name string, up bool) error {
-	link, err := netlink.LinkByName(name)
-	if err == nil && up {
-		err = netlink.LinkSetUp(link)
-	} else if err == nil {
-		err = netlink.LinkSetDown(link)
-	}
-	if err != nil {
-		return fmt.Errorf("switch %s: %w", name, err)
-	}
-	return nil
 }
 
 // Sources implements Links.

@@ -46,6 +46,9 @@ type Links interface {
 	Sleeps() int
 	// SetUp switches a link on or off.
 	SetUp(link string, up bool) error
+	// Reconfigure gives a link back the static routes and IPv6 addresses that the
+	// kernel removed when SetUp last switched it off.
+	Reconfigure(link string)
 	// Changed returns a channel that is closed at the next change of any link,
 	// address, route or advertisement, or when the host wakes.
 	Changed() <-chan struct{}

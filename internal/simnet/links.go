@@ -136,6 +136,9 @@ func (l *Links) SetUp(link string, up bool) error {
 	return nil
 }
 
+// Reconfigure implements netmon.Links. A simulated link loses nothing.
+func (*Links) Reconfigure(string) {}
+
 func (l *Links) set(link string, up bool) {
 	for _, addr := range l.links[link].Addrs {
 		l.net.SetUp(addr, up)

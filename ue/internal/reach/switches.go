@@ -13,8 +13,10 @@ import (
 type Switches struct {
 	host netmon.Links
 
-	mu  sync.Mutex
-	off []string
+	mu sync.Mutex
+	// off is the links that we have switched off. bare is those that we have switched
+	// on again, and to which nobody has given a default route since.
+	off, bare []string
 }
 
 // NewSwitches returns the switches of a host's links.
@@ -27,25 +29,37 @@ func (s *Switches) Set(link string, on bool) error {
 	if err := s.host.SetUp(link, on); err != nil {
 		return err
 	}
-	if s.off = slices.DeleteFunc(s.off, func(name string) bool { return name == link }); !on {
-		s.off = append(s.off, link)
+	same := func(name string) bool { return name == link }
+	if on && slices.Contains(s.off, link) {
+		s.bare = append(s.bare, link)
+	}
+	if s.off = slices.DeleteFunc(s.off, same); !on {
+		s.off, s.bare = append(s.off, link), slices.DeleteFunc(s.bare, same)
 	}
 	return nil
 }
 
-// Review forgets the links that have gone, or that someone else has switched on.
-// If she switches one off again, that is her wish.
+// Review forgets the links that have gone, or that someone else has seen to. If
+// she switches one off again, that is her wish.
 func (s *Switches) Review() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(s.off) == 0 {
+	if len(s.off)+len(s.bare) == 0 {
 		return
 	}
-	if all, err := s.host.Interfaces(); err == nil { // or else the next change brings another look
-		s.off = slices.DeleteFunc(s.off, func(name string) bool {
-			return !slices.ContainsFunc(all, func(i netmon.Interface) bool { return i.Name == name && !i.On })
-		})
+	all, err := s.host.Interfaces()
+	if err != nil {
+		return // the next change brings another look
 	}
+	var off, bare []string
+	for _, i := range all {
+		if !i.On && slices.Contains(s.off, i.Name) {
+			off = append(off, i.Name)
+		} else if i.On && !i.Default4 && !i.Default6 && slices.Contains(s.bare, i.Name) {
+			bare = append(bare, i.Name)
+		}
+	}
+	s.off, s.bare = off, bare
 }
 
 // AnyOff reports whether Restore would switch a link on.
@@ -56,12 +70,16 @@ func (s *Switches) AnyOff() bool {
 }
 
 // Restore switches on the links that are off by our doing, and returns their names.
+// It also puts back what they lost by going off, as no network manager may do so.
 func (s *Switches) Restore() (links []string, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	links, s.off = s.off, nil
-	for _, link := range links {
+	for _, link := range s.off {
 		err = errors.Join(err, s.host.SetUp(link, true))
 	}
+	for _, link := range slices.Concat(s.off, s.bare) {
+		s.host.Reconfigure(link)
+	}
+	links, s.off, s.bare = s.off, nil, nil
 	return links, err
 }
