@@ -10,6 +10,7 @@ import (
 	"github.com/trimplus/trimplus/internal/limit"
 	"github.com/trimplus/trimplus/translator/internal/fastpath"
 	"github.com/trimplus/trimplus/translator/internal/packet"
+	"github.com/trimplus/trimplus/translator/internal/share"
 )
 
 // estate is what a former process has left of a session. Its flows go on, and
@@ -57,13 +58,14 @@ func (g *Gateway) adopt() error {
 		}
 	}
 	if lost := len(estates) - len(g.unclaimed); lost > 0 {
-		g.log.Warn("the pool has changed: ended the former translator's sessions outside it", "sessions", lost)
+		g.log.Warn("the pool has changed: ended the former translator's sessions outside it, or at ports that the host has taken", "sessions", lost)
 	}
 	g.log.Info("adopted a former translator's path", "device", g.tun.Name(), "sessions", len(g.unclaimed), "flows", len(g.inherited))
 	return nil
 }
 
-// reserve takes the ports of an estate, and reports whether all are in the pool.
+// reserve takes the ports of an estate, and reports whether all are in the pool
+// and have not been taken by the host meanwhile.
 func (t *table) reserve(e *estate) bool {
 	for _, n := range e.notes {
 		for i, place := range n.Places {
@@ -80,8 +82,13 @@ func (t *table) reserve(e *estate) bool {
 				return false
 			}
 			for k := range place.Width {
-				if space.claim(first.Port()+k) != nil {
+				switch err := space.claim(first.Port() + k); {
+				case err == nil:
+				case errors.Is(err, ErrInUse) && !errors.Is(err, share.ErrTaken):
 					space.(*poolPorts).share(first.Port() + k) // TCP's and UDP's alike
+				default:
+					lease{space, first.Port(), uint8(k)}.free()
+					return false
 				}
 			}
 			leases := e.leases[n.Binding]

@@ -29,7 +29,12 @@ func lasting() GatewayConfig {
 
 // serveAsProcess applies the sessions that it reads, and closes at their end.
 func serveAsProcess() {
-	g, err := OpenGateway(lasting())
+	c := lasting()
+	_ = json.Unmarshal([]byte(os.Getenv(asProcess)), &c) // it may name a pool
+	if os.Getenv(asProcess+"_TUN") != "" {
+		c.Datapath = DatapathTUN
+	}
+	g, err := OpenGateway(c)
 	for in, out := json.NewDecoder(os.Stdin), json.NewEncoder(os.Stdout); err == nil; {
 		var s Session
 		if err = in.Decode(&s); err == nil {
@@ -102,9 +107,10 @@ func (l *lab) awaitNoDevice() {
 	l.await("the TUN device to go", func() bool { return !strings.Contains(l.home.Run("ip link"), "trim") })
 }
 
-func (l *lab) process() *process {
+func (l *lab) process(env ...string) *process {
 	p := &process{Cmd: exec.CommandContext(l.Context(), os.Args[0])}
 	p.Env, p.Stderr = append(os.Environ(), asProcess+"=1"), os.Stderr
+	p.Env = append(p.Env, env...)
 	var err error
 	p.in, err = p.StdinPipe()
 	l.check(err)

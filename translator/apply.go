@@ -111,6 +111,9 @@ func (t *table) commit(p *plan) (stopped bool) {
 	if p.estate != nil {
 		stopped = t.claim(p.estate, s, now) && slices.ContainsFunc(bindings, func(b *binding) bool { return b.ends[0].Hold || b.ends[1].Hold })
 	}
+	for _, b := range bindings {
+		t.reconnect(b, t.instant(now))
+	}
 	t.rejudge(rooms, now)
 	for _, b := range bindings {
 		t.record(b)

@@ -13,7 +13,8 @@ import (
 
 // GatewayConfig sets up a Gateway. Only Pool is required.
 type GatewayConfig struct {
-	// Pool is the addresses that parties send to. The network must route them here.
+	// Pool is the addresses that parties send to. Each is one of the host's own, a
+	// spare one in the network of a link, or one that the network routes here.
 	Pool []netip.Prefix
 	// Link and Table are for Pool what they are in a Realm.
 	Link  string
@@ -25,7 +26,7 @@ type GatewayConfig struct {
 	Datapath Datapath
 	// Persist leaves the eBPF path forwarding when the process ends or is killed,
 	// for the next Gateway with Persist to adopt. It needs CAP_SYS_ADMIN, and does
-	// nothing without it or without eBPF.
+	// not forward without it or without eBPF.
 	Persist bool
 	// Name tells apart the Gateways of one network namespace. What one has left
 	// is taken over by the next that has its Name, or any part of its pool.

@@ -20,6 +20,8 @@ const (
 	closedIdle = instant(30 * time.Second)
 	// evictableIdle makes a connection yield its place in a full binding.
 	evictableIdle = instant(time.Minute)
+	// fullPause is how long a binding without room refuses connections unseen.
+	fullPause = instant(100 * time.Millisecond)
 
 	// A remapped port is drawn from the dynamic range of RFC 6335.
 	firstDynamicPort = 49152
@@ -33,6 +35,9 @@ type connection struct {
 	client   uint16 // the port that the client sends from
 	port     uint16 // the port that the listener sees
 	recorded uint16 // as the kernel's note has it
+	// known says that the listener may have seen port. leases has it, by IP version, if it is confined.
+	known  bool
+	leases [2]lease
 
 	seen     atomic.Int64  // an instant
 	finished atomic.Uint32 // a bit for each end that has closed
@@ -64,7 +69,7 @@ func (t *table) connect(from *end, flow *packet.Tuple, now instant) *connection 
 	b := from.binding
 	c := &connection{binding: b, client: flow.Src.Port()}
 	if from.listens() {
-		c.client = flow.Dst.Port()
+		c.client, c.known = flow.Dst.Port(), true
 	}
 	c.port = c.client
 	c.seen.Store(int64(now))
@@ -79,6 +84,10 @@ func (t *table) connect(from *end, flow *packet.Tuple, now instant) *connection 
 		if err != nil {
 			return nil
 		}
+	}
+	if space := c.listener().confinement(); space != nil && !t.confine(c, space) && (!t.evict(b, now) || !t.confine(c, space)) {
+		b.fullUntil = now + fullPause
+		return nil
 	}
 	return t.enter(c)
 }
@@ -111,7 +120,7 @@ func (t *table) evict(b *binding, now instant) bool {
 		}
 	}
 	if victim == nil {
-		b.fullUntil = now + instant(100*time.Millisecond)
+		b.fullUntil = now + fullPause
 		return false
 	}
 	t.note(packet.ConnectionEvicted)
@@ -159,6 +168,8 @@ func (t *table) disconnect(c *connection) {
 	if own := t.sides[b.listener].clientPorts; own != nil {
 		own.free(c.port)
 	}
+	c.leases[0].free()
+	c.leases[1].free()
 	t.conns--
 	if delete(b.conns, c.client); len(b.conns) == 0 {
 		b.conns = nil
@@ -170,7 +181,11 @@ func (t *table) disconnect(c *connection) {
 // its port, unless that listener already sees the port for something else.
 func (t *table) seat(c *connection) bool {
 	e := c.listener()
-	if t.clashes(e, c.port) {
+	if space := e.confinement(); space != nil {
+		if !t.confine(c, space) || t.clashes(e, c.port) {
+			return false
+		}
+	} else if t.clashes(e, c.port) {
 		t.note(packet.PortRemapped)
 		for attempt := 0; t.clashes(e, c.port); attempt++ {
 			if attempt == remapAttempts || t.sides[e.index].clientPorts != nil {
@@ -186,6 +201,7 @@ func (t *table) seat(c *connection) bool {
 		}
 		l.conns[c.port] = c
 	}
+	c.known = true
 	t.recordConnection(c)
 	return true
 }

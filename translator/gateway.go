@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/netip"
 	"runtime"
-	"slices"
 	"sync"
 	"time"
 
@@ -30,17 +29,22 @@ const (
 
 // Gateway is the translator of a home network, or the TrGW of a border. It
 // routes its pool to a TUN device of its own, and turns on IP forwarding for as
-// long as that device exists if it was off.
+// long as that device exists if it was off. Of an address that is its host's own,
+// it routes there only the ports that it uses.
 type Gateway struct {
 	*table
-	namespace *host.Namespace
-	tun       *tun.Device
-	fallback  string
-	routes    []netip.Prefix // to tun
-	label     label
-	// succeeds says that a former process made tun.
-	succeeds bool
-	probes   sync.Map // of netip.AddrPort to *probing
+	namespace  *host.Namespace
+	tun        *tun.Device
+	fallback   string
+	routes     []netip.Prefix // to tun
+	formerPool []netip.Prefix // of the process that made tun
+	tenancy    *tenancy
+	label      label
+	// succeeds says that a former process made tun, and persists that tun outlives this one.
+	succeeds, persists bool
+	// leaves says that the configuration lets something stay after Close.
+	leaves bool
+	probes sync.Map // of netip.AddrPort to *probing
 }
 
 var _ Ix = (*Gateway)(nil)
@@ -55,7 +59,7 @@ func OpenGateway(c GatewayConfig) (*Gateway, error) {
 	if c.Rules == TS29162 {
 		rules.Rules = packet.TS29162
 	}
-	g := &Gateway{label: label{labelVersion, keyOf(c.Name), host.Forwarding{}}}
+	g := &Gateway{label: label{Version: labelVersion, Name: keyOf(c.Name), Forwarding: host.Forwarding{}, Tuning: host.Tuning{}, Plain: true}, leaves: c.Persist}
 	realms, pools, err := openRealms(c)
 	if err != nil {
 		return nil, err
@@ -66,6 +70,9 @@ func OpenGateway(c GatewayConfig) (*Gateway, error) {
 	g.realms, g.embedded = realms, c.Embedded
 	if g.namespace, err = host.Current(); err != nil {
 		return nil, err
+	}
+	if g.tenancy, err = survey(c.realms(), realms); err != nil {
+		return nil, errors.Join(err, g.namespace.Close())
 	}
 	if err := g.namespace.Do(func() error { return g.setUp(c, pools, rules) }); err != nil {
 		g.applying.Lock()
@@ -84,25 +91,12 @@ func (g *Gateway) setUp(c GatewayConfig, pools []netip.Prefix, rules packet.Conf
 	if err := g.openDevice(pools, min(runtime.GOMAXPROCS(0), maxQueues), lasting); err != nil {
 		return err
 	}
-	for v, family := range []string{"ipv4", "ipv6"} {
-		if !slices.ContainsFunc(g.realms, func(r realm) bool { return len(r.usable[v]) > 0 }) {
-			continue
-		}
-		if wasOff, err := g.label.Forwarding.Enable(family); err != nil {
-			return err
-		} else if wasOff {
-			g.log.Info("turned on IP forwarding until the translator is removed", "family", family)
-		}
-	}
-	if err := g.routePool(pools); err != nil {
-		return err
-	}
-	if err := g.fence(c.realms()); err != nil {
+	if err := g.prepareHost(c, pools); err != nil {
 		return err
 	}
 	if c.Datapath != DatapathTUN {
 		switch err := g.openKernel(rules, lasting); {
-		case err != nil && (c.Datapath == DatapathEBPF || g.succeeds || g.kernel != nil):
+		case err != nil && (c.Datapath == DatapathEBPF || !g.label.Plain || g.kernel != nil):
 			return err
 		case err != nil:
 			g.fallback = err.Error()
@@ -115,6 +109,36 @@ func (g *Gateway) setUp(c GatewayConfig, pools []netip.Prefix, rules packet.Conf
 	return nil
 }
 
+// prepareHost brings the pool's packets to the TUN device.
+func (g *Gateway) prepareHost(c GatewayConfig, pools []netip.Prefix) error {
+	if err := g.sharePorts(); err != nil {
+		return err
+	}
+	if wasOff, err := g.enableForwarding(); err != nil {
+		return err
+	} else if wasOff {
+		g.log.Info("turned on IP forwarding until the translator is removed")
+	}
+	if g.tenancy.ports != nil {
+		if _, err := g.tenancy.ports.Repair(g.transit()); err != nil {
+			return err
+		}
+	}
+	if err := g.routePool(pools); err != nil {
+		return err
+	}
+	if err := g.fence(c.realms()); err != nil {
+		return err
+	}
+	if err := g.answerForSpares(); err != nil {
+		return err
+	}
+	if g.succeeds || g.tenancy.leavesMarks() {
+		return g.persist()
+	}
+	return nil
+}
+
 // openKernel starts the eBPF path, with all that a predecessor's was carrying.
 func (g *Gateway) openKernel(rules packet.Config, lasting bool) (err error) {
 	size := 0
@@ -124,8 +148,8 @@ func (g *Gateway) openKernel(rules packet.Config, lasting bool) (err error) {
 	g.kernel, err = fastpath.Open(fastpath.Config{
 		TUN: g.tun.Index(), Capacity: min(max(size, minRules), maxRules), Lasting: lasting, Engine: rules, Log: g.log,
 	})
-	if err == nil && g.succeeds {
-		err = errors.Join(g.tun.Persist(g.label.String()), g.adopt()) // the label may have changed
+	if err == nil && !g.label.Plain {
+		err = g.adopt()
 	}
 	if err != nil {
 		return err
@@ -134,8 +158,9 @@ func (g *Gateway) openKernel(rules packet.Config, lasting bool) (err error) {
 		err, g.kernel = errors.Join(err, g.kernel.Close()), nil
 		return err
 	}
-	if lasting && !g.succeeds {
-		return g.tun.Persist(g.label.String())
+	if lasting {
+		g.label.Plain = false
+		return g.persist()
 	}
 	return nil
 }
@@ -166,6 +191,7 @@ func (g *Gateway) run(pools []netip.Prefix) {
 		}
 	})
 	g.every(watchInterval, g.watchWorkers)
+	g.every(repairInterval, func(now time.Time) { g.watchHost(pools, now) })
 }
 
 // Status implements Ix.
@@ -190,7 +216,8 @@ func (g *Gateway) Status(context.Context) (Status, error) {
 }
 
 // Close frees every session, and leaves the host as it was before any Gateway. But
-// with Persist in effect and a session in force, it leaves the kernel forwarding.
+// with Persist in effect and a session in force, it leaves the kernel forwarding. On
+// the TUN path it leaves what keeps its host from resetting the sessions' TCP.
 func (g *Gateway) Close() error { return g.close(true) }
 
 // Remove is Close that leaves nothing forwarding, whatever Persist says.
@@ -207,11 +234,28 @@ func (g *Gateway) close(mayLeave bool) error {
 		g.log.Info(`leaving the kernel to forward; "trimplus translator remove" ends that`, "sessions", sessions)
 		return errors.Join(g.kernel.Leave(), g.letGo(true))
 	}
+	if mayLeave && g.leaves && g.sharesTCP() {
+		g.log.Info(`keeping this host from resetting the calls' connections; "trimplus translator remove" ends that`, "sessions", sessions)
+		return g.letGo(true)
+	}
 	return g.letGo(false)
+}
+
+// sharesTCP reports whether a TCP connection passes a port of the host's own address.
+func (g *Gateway) sharesTCP() bool {
+	g.mu.RLock()
+	defer g.mu.RUnlock()
+	for b := range g.connected {
+		if b.kind == TCP && (g.tenancy.isOwn(b.ends[0].Local.Addr()) || g.tenancy.isOwn(b.ends[1].Local.Addr())) {
+			return true
+		}
+	}
+	return false
 }
 
 // letGo ends this process's part. The caller holds applying.
 func (g *Gateway) letGo(leave bool) (err error) {
+	g.tenancy.ports.Close() // before the sessions end, which would take their ports out of the table
 	g.shut(g.tun.Stop)
 	if g.kernel != nil {
 		err = g.kernel.Close()

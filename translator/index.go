@@ -85,7 +85,7 @@ func (t *table) classify(flow *packet.Tuple, realm uint8) (match, packet.Reason)
 		}
 		// A translator that joins a connection may hear the listener first.
 		switch only := l.ends[0]; {
-		case t.sides[only.index].clientPorts != nil: // there, our port says nothing of the client's
+		case t.sides[only.index].clientPorts != nil, only.confinement() != nil: // there, our port says nothing of the client's
 		case len(l.ends) > 1:
 			why = packet.Ambiguous
 		case only.binding.conns[at.port] == nil && at.port != 0:

@@ -112,6 +112,10 @@ type End struct {
 	// Mute drops the packets bound for the party, except RTCP. Without Hold it
 	// also drops those that wait for her, and her tunnel's history.
 	Mute bool
+	// Confine shows a party who listens only ports of a Gateway's range, as when a
+	// router forwards no others. On its host's own address a Gateway always does so.
+	// A tunnel with Wrap or History carries the client's own port all the same.
+	Confine bool
 	// Realm is the party's, on a Gateway: 0 for that of Pool, and n for Realms[n-1].
 	Realm uint8
 	// Owner is the subscriber whose share of the buffer a Hold uses, and Weight

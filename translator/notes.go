@@ -140,7 +140,7 @@ func (t *table) recall(b *binding, n fastpath.Note, now time.Time) {
 		}
 	case aboutConnection:
 		if b.kind.connects() {
-			c := &connection{binding: b, client: n.Index, port: uint16(n.Number)}
+			c := &connection{binding: b, client: n.Index, port: uint16(n.Number), known: true}
 			c.seen.Store(int64(t.instant(now)))
 			t.enter(c)
 		}

@@ -1,23 +1,35 @@
 package translator
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
 	"sync"
 
 	"github.com/trimplus/trimplus/translator/internal/ports"
+	"github.com/trimplus/trimplus/translator/internal/share"
 )
 
 // maxPoolAddresses is how many addresses of one prefix are used: 200 million
 // ports, which is more than there can be sessions.
 const maxPoolAddresses = 4096
 
+const (
+	// maxSkipped is how many of the host's ports one search passes over.
+	maxSkipped = 1024
+	// streamsShare keeps one in so many ports from connections, for the streams of new calls.
+	streamsShare = 4
+)
+
 // pool is the addresses and ports of a Gateway.
 type pool struct {
 	prefixes []netip.Prefix
 	bounds   [2]uint16
 	usable   [2][]netip.Addr // by version
+	// host has the ports of the addresses for which isOwn is true, if there are any.
+	host  *share.Ports
+	isOwn func(netip.Addr) bool
 
 	mu    sync.Mutex
 	next  [2]int
@@ -95,7 +107,10 @@ func (p *pool) choose(v, need int) (best netip.Addr) {
 
 func (p *pool) at(a netip.Addr) *poolPorts {
 	if p.ports[a] == nil {
-		p.ports[a] = &poolPorts{p, a, ports.NewRange(p.bounds[0], p.bounds[1], rand.N(1<<16)), map[uint16]bool{}}
+		p.ports[a] = &poolPorts{pool: p, addr: a, Range: ports.NewRange(p.bounds[0], p.bounds[1], rand.N(1<<16)), shared: map[uint16]bool{}}
+		if p.host != nil && p.isOwn(a) {
+			p.ports[a].host = p.host
+		}
 	}
 	return p.ports[a]
 }
@@ -117,27 +132,79 @@ type poolPorts struct {
 	*ports.Range
 	// shared holds the ports that two leases have, one for TCP and one for UDP.
 	shared map[uint16]bool
+	// host, if the address is the host's own, must give each port too.
+	host *share.Ports
 }
 
 func (s *poolPorts) take(width int) (uint16, error) {
 	s.pool.mu.Lock()
 	defer s.pool.mu.Unlock()
-	port, ok := s.Take(width)
-	if !ok {
-		return 0, ErrExhausted
-	}
-	s.pool.used += width
-	return port, nil
+	return s.search(width, "")
 }
 
-func (s *poolPorts) claim(port uint16) error {
+// search reserves the next free ports that the host has no use for.
+func (s *poolPorts) search(width int, memo string) (uint16, error) {
+	for range min(s.Available(), maxSkipped) {
+		port, ok := s.Take(width)
+		if !ok {
+			break
+		}
+		if err := s.hold(port, width, memo, false); !errors.Is(err, ErrInUse) {
+			return port, err
+		}
+	}
+	return 0, ErrExhausted
+}
+
+// hold takes from the host the ports that were just reserved, or frees them. Those
+// of a former process go only to an heir, who asks for them by number.
+func (s *poolPorts) hold(first uint16, width int, memo string, heir bool) (err error) {
+	held := 0
+	for s.host != nil && held < width && err == nil {
+		if at := netip.AddrPortFrom(s.addr, first+uint16(held)); !heir && s.host.Inherited(at) {
+			err = share.ErrTaken
+		} else if err = s.host.Hold(at, memo); err == nil {
+			held++
+		}
+	}
+	if err == nil {
+		s.pool.used += width
+		return nil
+	}
+	for i := range width {
+		if s.Free(first + uint16(i)); i < held {
+			s.host.Release(netip.AddrPortFrom(s.addr, first+uint16(i)))
+		}
+	}
+	if errors.Is(err, share.ErrTaken) {
+		return fmt.Errorf("%w: %w", ErrInUse, err)
+	}
+	return err
+}
+
+// takeFor reserves a port for a connection. A number chooses the one to try first.
+func (s *poolPorts) takeFor(preferred uint64, memo string) (uint16, error) {
+	s.pool.mu.Lock()
+	defer s.pool.mu.Unlock()
+	size := int(s.pool.bounds[1]-s.pool.bounds[0]) + 1
+	if s.Available() <= size/streamsShare {
+		return 0, ErrExhausted
+	}
+	if port := s.pool.bounds[0] + uint16(preferred%uint64(size)); s.Claim(port) && s.hold(port, 1, memo, false) == nil {
+		return port, nil
+	}
+	return s.search(1, memo)
+}
+
+func (s *poolPorts) claim(port uint16) error { return s.claimFor(port, "") }
+
+func (s *poolPorts) claimFor(port uint16, memo string) error {
 	s.pool.mu.Lock()
 	defer s.pool.mu.Unlock()
 	if !s.Claim(port) {
 		return ErrInUse
 	}
-	s.pool.used++
-	return nil
+	return s.hold(port, 1, memo, true)
 }
 
 func (s *poolPorts) free(port uint16) {
@@ -149,6 +216,9 @@ func (s *poolPorts) free(port uint16) {
 	}
 	s.Free(port)
 	s.pool.used--
+	if s.host != nil {
+		s.host.Release(netip.AddrPortFrom(s.addr, port))
+	}
 }
 
 // share gives a port that is taken a second lease, unless it has one.

@@ -2,6 +2,7 @@ package translator
 
 import (
 	"fmt"
+	"maps"
 	"math"
 	"net/netip"
 	"slices"
@@ -50,7 +51,7 @@ func openRealms(c GatewayConfig) (realms []realm, all []netip.Prefix, err error)
 func (g *Gateway) fence(realms []Realm) error {
 	for i, r := range realms {
 		var err error
-		if g.realms[i].link, err = host.Fence(r.Pool, r.Link, g.tun.Name(), r.Table); err != nil {
+		if g.realms[i].link, err = host.Fence(r.Pool, r.Link, g.tun.Name(), r.Table, slices.Collect(maps.Keys(g.tenancy.own))); err != nil {
 			return fmt.Errorf("realm of %v: %w", r.Pool, err)
 		}
 	}

@@ -45,21 +45,22 @@ type table struct {
 
 	// mu is held for reading from the lookup of a packet until it is sent. So
 	// whoever holds it for writing knows that no packet is half way.
-	mu        sync.RWMutex
-	closed    bool                // written under applying too
-	sessions  map[string]*session // written under applying too
-	released  limit.Tombstones
-	unclaimed map[uint64]*estate             // by key; written under applying too
-	inherited map[packet.Tuple]*packet.Route // their flows
-	bindings  int
-	fixed     map[socket]*end
-	listeners map[listenerKey]*listeners
-	rooms     map[socket]*room
-	tunnels   map[uint64]*tunnel
-	connected map[*binding]struct{} // those with connections
-	conns     int
-	draining  map[*end]struct{}
-	waiters   map[*session]chan struct{}
+	mu         sync.RWMutex
+	closed     bool                // written under applying too
+	sessions   map[string]*session // written under applying too
+	released   limit.Tombstones
+	unclaimed  map[uint64]*estate             // by key; written under applying too
+	inherited  map[packet.Tuple]*packet.Route // their flows
+	remembered remembered
+	bindings   int
+	fixed      map[socket]*end
+	listeners  map[listenerKey]*listeners
+	rooms      map[socket]*room
+	tunnels    map[uint64]*tunnel
+	connected  map[*binding]struct{} // those with connections
+	conns      int
+	draining   map[*end]struct{}
+	waiters    map[*session]chan struct{}
 
 	// queueing guards the buffers, their queues and the tunnels' records among the readers of mu.
 	queueing sync.Mutex

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
 
+	"github.com/trimplus/trimplus/internal/probe"
 	"github.com/trimplus/trimplus/translator"
 	"github.com/trimplus/trimplus/translator/internal/ixv1"
 )
@@ -111,7 +112,9 @@ func (c *Client) Counters(ctx context.Context, id string) ([]translator.Counters
 
 // Probe is that of translator.Gateway.
 func (c *Client) Probe(ctx context.Context, from netip.Addr, to netip.AddrPort, key string) error {
-	_, err := c.ix.Probe(ctx, &ixv1.ProbeRequest{From: encodeAddr(from), To: encodeSocket(to), Key: []byte(key)})
+	_, err := c.ix.Probe(ctx, &ixv1.ProbeRequest{
+		From: encodeAddr(from), To: encodeSocket(to), Key: []byte(key), Claim: encodeAddr(probe.Claim(ctx, netip.Addr{})),
+	})
 	return decodeError(err)
 }
 

@@ -96,8 +96,8 @@ func (f *file) validateRealms() error {
 		for i, p := range r.Pool {
 			if at := fmt.Sprintf("%spool[%d]", key, i); slices.ContainsFunc(earlier, p.Overlaps) {
 				return config.Invalid(at, "%v overlaps the pool of another realm", p)
-			} else if p.Contains(own) {
-				return config.Invalid(at, "%v holds the address of listen; the pool needs addresses of its own", p)
+			} else if p.Contains(own) && !p.IsSingleIP() {
+				return config.Invalid(at, "%v holds the address of listen; give that one address alone, or a range without it", p)
 			}
 		}
 		earlier = append(earlier, config.Prefixes(r.Pool)...)

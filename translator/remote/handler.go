@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/trimplus/trimplus/internal/probe"
 	"github.com/trimplus/trimplus/translator/internal/ixv1"
 )
 
@@ -50,8 +51,8 @@ func (h handler) Counters(ctx context.Context, req *ixv1.SessionName) (*ixv1.Cou
 
 func (h handler) Probe(ctx context.Context, req *ixv1.ProbeRequest) (*ixv1.Empty, error) {
 	var d decoder
-	if from, to := d.addr(req.GetFrom()), d.socket(req.GetTo()); d.err == nil {
-		d.err = h.service.Probe(ctx, from, to, string(req.GetKey()))
+	if from, to, claim := d.addr(req.GetFrom()), d.socket(req.GetTo()), d.addr(req.GetClaim()); d.err == nil {
+		d.err = h.service.Probe(probe.WithClaim(ctx, claim), from, to, string(req.GetKey()))
 	}
 	return empty, encodeError(ctx, d.err)
 }

@@ -24,6 +24,7 @@ const (
 	// are taken to be talking, whatever has become of their server.
 	busyOrphan = 12 * time.Hour
 	maxID      = 128
+	tunnelPort = 3478
 )
 
 // gateway is what a service needs of a translator.Gateway.
@@ -139,16 +140,24 @@ func (s *service) vet(want translator.Session) error {
 	if want.ID == "" || len(want.ID) > maxID {
 		return fmt.Errorf("a session's id must have 1 to %d bytes", maxID)
 	}
-	var targets []netip.AddrPort
+	var targets, ways []netip.AddrPort
 	for _, b := range want.Bindings {
 		targets = append(targets, b.Ends[0].Remote, b.Ends[0].RTCP, b.Ends[1].Remote, b.Ends[1].RTCP)
 	}
 	for _, t := range want.Tunnels {
 		for _, w := range t.Ways {
-			targets = append(targets, w.Remote)
+			ways = append(ways, w.Remote)
 		}
 	}
-	return s.refuseOwn(targets...)
+	// A call may pass here twice. Where the pool is this machine's address, the gateway
+	// keeps streams from the machine's own ports, but lets frames reach them.
+	pools := slices.Concat(s.config.Realms...)
+	inPool := func(a netip.AddrPort) bool {
+		return slices.ContainsFunc(pools, func(p netip.Prefix) bool { return p.Contains(a.Addr().Unmap()) })
+	}
+	targets = slices.DeleteFunc(targets, inPool)
+	ways = slices.DeleteFunc(ways, func(a netip.AddrPort) bool { return inPool(a) && a.Port() == tunnelPort })
+	return s.refuseOwn(append(targets, ways...)...)
 }
 
 func (s *service) refuseOwn(targets ...netip.AddrPort) error {
@@ -209,6 +218,7 @@ func (s *service) Health(ctx context.Context) (Health, error) {
 		return Health{}, err
 	}
 	h := Health{Instance: s.instance, Realms: s.config.Realms, Host: s.config.Host(), Draining: s.draining.Load(), Orphan: s.config.Orphan}
+	_, h.AnswersChecks = s.gateway.(*translator.Gateway)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	h.Sessions = len(s.leases)

@@ -113,7 +113,7 @@ func encodeSession(s translator.Session) *ixv1.Session {
 		for _, e := range b.Ends {
 			binding.Ends = append(binding.Ends, &ixv1.End{
 				Local: encodeSocket(e.Local), Remote: encodeSocket(e.Remote), Rtcp: encodeSocket(e.RTCP),
-				Hold: e.Hold, Expect: e.Expect, Linger: e.Linger, Mute: e.Mute, Learn: ixv1.End_Learning(e.Learn),
+				Hold: e.Hold, Expect: e.Expect, Linger: e.Linger, Mute: e.Mute, Confine: e.Confine, Learn: ixv1.End_Learning(e.Learn),
 				Realm: uint32(e.Realm), Owner: []byte(e.Owner), Weight: int32(e.Weight),
 			})
 		}
@@ -144,7 +144,7 @@ func decodeSession(m *ixv1.Session) (translator.Session, error) {
 		for i, e := range b.GetEnds() {
 			binding.Ends[i] = translator.End{
 				Local: d.socket(e.GetLocal()), Remote: d.socket(e.GetRemote()), RTCP: d.socket(e.GetRtcp()),
-				Hold: e.GetHold(), Expect: e.GetExpect(), Linger: e.GetLinger(), Mute: e.GetMute(),
+				Hold: e.GetHold(), Expect: e.GetExpect(), Linger: e.GetLinger(), Mute: e.GetMute(), Confine: e.GetConfine(),
 				Learn: translator.Learning(d.small(int64(e.GetLearn()))), Realm: d.small(int64(e.GetRealm())),
 				Owner: string(e.GetOwner()), Weight: int(e.GetWeight()),
 			}
@@ -191,6 +191,7 @@ func decodeCounters(m *ixv1.CountersReply) (all []translator.Counters) {
 
 func encodeHealth(h Health) *ixv1.HealthReply {
 	m := &ixv1.HealthReply{Instance: h.Instance, Draining: h.Draining, Sessions: uint32(h.Sessions), OrphanMs: uint64(h.Orphan.Milliseconds())}
+	m.AnswersChecks = h.AnswersChecks
 	for _, pool := range h.Realms {
 		realm := &ixv1.HealthReply_Realm{}
 		for _, p := range pool {
@@ -207,6 +208,7 @@ func encodeHealth(h Health) *ixv1.HealthReply {
 func decodeHealth(m *ixv1.HealthReply) (Health, error) {
 	var d decoder
 	h := Health{Instance: m.GetInstance(), Draining: m.GetDraining(), Sessions: int(m.GetSessions()), Orphan: time.Duration(m.GetOrphanMs()) * time.Millisecond}
+	h.AnswersChecks = m.GetAnswersChecks()
 	for _, realm := range m.GetRealms() {
 		var pool []netip.Prefix
 		for _, text := range realm.GetPool() {

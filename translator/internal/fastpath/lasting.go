@@ -119,7 +119,9 @@ func readAll[K, V any](m *ebpf.Map, each func(K, V)) error {
 // eachLasting visits the lasting programs on a link, with the index of their TUN device.
 func eachLasting(index int, visit func(program *ebpf.Program, tun int) error) error {
 	attached, err := link.QueryPrograms(link.QueryOptions{Target: index, Attach: ebpf.AttachTCXIngress})
-	if err != nil {
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, ebpf.ErrNotSupported) { // before Linux 6.6 there is no tcx hook
+		return nil
+	} else if err != nil {
 		return err
 	}
 	for _, each := range attached.Programs {

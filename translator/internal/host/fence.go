@@ -41,9 +41,10 @@ func (r fenceRule) netlink() *netlink.Rule {
 
 // Fence sets the routing rules for a pool that is routed to the device tun. With
 // a link, packets that come through any other are refused. With a table, packets
-// from the pool are routed by that alone. It returns the link's index. Of the rules
-// that a former process left, those that are still wanted are never out of force.
-func Fence(pool []netip.Prefix, link, tun string, table int) (index int, err error) {
+// from the pool are routed by that alone, but not those that the host itself sends
+// from an address of its own. It returns the link's index. Of the rules that a former
+// process left, those that are still wanted are never out of force.
+func Fence(pool []netip.Prefix, link, tun string, table int, own []netip.Addr) (index int, err error) {
 	if link != "" {
 		found, err := netlink.LinkByName(link)
 		if err != nil {
@@ -57,7 +58,7 @@ func Fence(pool []netip.Prefix, link, tun string, table int) (index int, err err
 	}
 	var wanted []fenceRule
 	for _, prefix := range pool {
-		wanted = append(wanted, fenceRules(prefix.Masked(), link, tun, table)...)
+		wanted = append(wanted, fenceRules(prefix.Masked(), link, tun, table, slices.ContainsFunc(own, prefix.Contains))...)
 	}
 	for _, rule := range wanted {
 		if slices.Contains(had, rule) {
@@ -77,7 +78,7 @@ func Fence(pool []netip.Prefix, link, tun string, table int) (index int, err err
 
 // Unfence removes the rules of a pool.
 func Unfence(pool []netip.Prefix) error {
-	_, err := Fence(pool, "", "", 0)
+	_, err := Fence(pool, "", "", 0, nil)
 	return err
 }
 
@@ -96,7 +97,7 @@ func fencesOf(pool []netip.Prefix) (found []fenceRule, err error) {
 	return found, nil
 }
 
-func fenceRules(pool netip.Prefix, link, tun string, table int) (rules []fenceRule) {
+func fenceRules(pool netip.Prefix, link, tun string, table int, shared bool) (rules []fenceRule) {
 	if link != "" {
 		// The kernel's own ICMP errors come from lo, and other bindings' packets from tun.
 		for _, through := range []string{link, "lo", tun} {
@@ -106,7 +107,11 @@ func fenceRules(pool netip.Prefix, link, tun string, table int) (rules []fenceRu
 	}
 	if table != 0 {
 		// After it, the main table would lead to a namesake in another realm.
-		rules = append(rules, fenceRule{rank: 2, pool: pool, table: table}, fenceRule{rank: 3, pool: pool})
+		through := ""
+		if shared {
+			through = tun
+		}
+		rules = append(rules, fenceRule{2, pool, through, table}, fenceRule{3, pool, through, 0})
 	}
 	return rules
 }

@@ -528,9 +528,11 @@ type End struct {
 	Mute   bool                   `protobuf:"varint,7,opt,name=mute,proto3" json:"mute,omitempty"`
 	Learn  End_Learning           `protobuf:"varint,8,opt,name=learn,proto3,enum=trimplus.ix.v1.End_Learning" json:"learn,omitempty"`
 	// An index into HealthReply.realms.
-	Realm         uint32 `protobuf:"varint,9,opt,name=realm,proto3" json:"realm,omitempty"`
-	Owner         []byte `protobuf:"bytes,10,opt,name=owner,proto3" json:"owner,omitempty"`
-	Weight        int32  `protobuf:"varint,11,opt,name=weight,proto3" json:"weight,omitempty"`
+	Realm  uint32 `protobuf:"varint,9,opt,name=realm,proto3" json:"realm,omitempty"`
+	Owner  []byte `protobuf:"bytes,10,opt,name=owner,proto3" json:"owner,omitempty"`
+	Weight int32  `protobuf:"varint,11,opt,name=weight,proto3" json:"weight,omitempty"`
+	// A party who listens sees only ports of the translator's range.
+	Confine       bool `protobuf:"varint,12,opt,name=confine,proto3" json:"confine,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -640,6 +642,13 @@ func (x *End) GetWeight() int32 {
 		return x.Weight
 	}
 	return 0
+}
+
+func (x *End) GetConfine() bool {
+	if x != nil {
+		return x.Confine
+	}
+	return false
 }
 
 type Tunnel struct {
@@ -997,10 +1006,12 @@ func (x *CountersReply) GetBindings() []*CountersReply_Binding {
 }
 
 type ProbeRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	From          []byte                 `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
-	To            []byte                 `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
-	Key           []byte                 `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	From  []byte                 `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
+	To    []byte                 `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
+	Key   []byte                 `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
+	// The source that the probe signs, if a NAT changes it.
+	Claim         []byte `protobuf:"bytes,4,opt,name=claim,proto3" json:"claim,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1052,6 +1063,13 @@ func (x *ProbeRequest) GetTo() []byte {
 func (x *ProbeRequest) GetKey() []byte {
 	if x != nil {
 		return x.Key
+	}
+	return nil
+}
+
+func (x *ProbeRequest) GetClaim() []byte {
+	if x != nil {
+		return x.Claim
 	}
 	return nil
 }
@@ -1136,7 +1154,9 @@ type HealthReply struct {
 	Draining bool     `protobuf:"varint,4,opt,name=draining,proto3" json:"draining,omitempty"`
 	Sessions uint32   `protobuf:"varint,5,opt,name=sessions,proto3" json:"sessions,omitempty"`
 	// How long a session lasts without being renewed.
-	OrphanMs      uint64 `protobuf:"varint,6,opt,name=orphan_ms,json=orphanMs,proto3" json:"orphan_ms,omitempty"`
+	OrphanMs uint64 `protobuf:"varint,6,opt,name=orphan_ms,json=orphanMs,proto3" json:"orphan_ms,omitempty"`
+	// It answers path checks at the tunnel port.
+	AnswersChecks bool `protobuf:"varint,7,opt,name=answers_checks,json=answersChecks,proto3" json:"answers_checks,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1211,6 +1231,13 @@ func (x *HealthReply) GetOrphanMs() uint64 {
 		return x.OrphanMs
 	}
 	return 0
+}
+
+func (x *HealthReply) GetAnswersChecks() bool {
+	if x != nil {
+		return x.AnswersChecks
+	}
+	return false
 }
 
 type StatusReply struct {
@@ -1612,7 +1639,7 @@ const file_ix_proto_rawDesc = "" +
 	"\rKIND_DATAGRAM\x10\x01\x12\f\n" +
 	"\bKIND_RTP\x10\x02\x12\f\n" +
 	"\bKIND_TCP\x10\x03\x12\f\n" +
-	"\bKIND_UDP\x10\x04\"\xde\x02\n" +
+	"\bKIND_UDP\x10\x04\"\xf8\x02\n" +
 	"\x03End\x12\x14\n" +
 	"\x05local\x18\x01 \x01(\fR\x05local\x12\x16\n" +
 	"\x06remote\x18\x02 \x01(\fR\x06remote\x12\x12\n" +
@@ -1625,7 +1652,8 @@ const file_ix_proto_rawDesc = "" +
 	"\x05realm\x18\t \x01(\rR\x05realm\x12\x14\n" +
 	"\x05owner\x18\n" +
 	" \x01(\fR\x05owner\x12\x16\n" +
-	"\x06weight\x18\v \x01(\x05R\x06weight\"E\n" +
+	"\x06weight\x18\v \x01(\x05R\x06weight\x12\x18\n" +
+	"\aconfine\x18\f \x01(\bR\aconfine\"E\n" +
 	"\bLearning\x12\x11\n" +
 	"\rLEARNING_NONE\x10\x00\x12\x11\n" +
 	"\rLEARNING_PORT\x10\x01\x12\x13\n" +
@@ -1667,23 +1695,25 @@ const file_ix_proto_rawDesc = "" +
 	"\bbuffered\x18\x05 \x01(\x04R\bbuffered\x1aQ\n" +
 	"\aBinding\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x05R\x02id\x126\n" +
-	"\x04ends\x18\x02 \x03(\v2\".trimplus.ix.v1.CountersReply.FlowR\x04ends\"D\n" +
+	"\x04ends\x18\x02 \x03(\v2\".trimplus.ix.v1.CountersReply.FlowR\x04ends\"Z\n" +
 	"\fProbeRequest\x12\x12\n" +
 	"\x04from\x18\x01 \x01(\fR\x04from\x12\x0e\n" +
 	"\x02to\x18\x02 \x01(\fR\x02to\x12\x10\n" +
-	"\x03key\x18\x03 \x01(\fR\x03key\"a\n" +
+	"\x03key\x18\x03 \x01(\fR\x03key\x12\x14\n" +
+	"\x05claim\x18\x04 \x01(\fR\x05claim\"a\n" +
 	"\x06Packet\x12\x17\n" +
 	"\aunix_ns\x18\x01 \x01(\x03R\x06unixNs\x12\x12\n" +
 	"\x04sent\x18\x02 \x01(\bR\x04sent\x12\x12\n" +
 	"\x04data\x18\x03 \x01(\fR\x04data\x12\x16\n" +
-	"\x06missed\x18\x04 \x01(\x04R\x06missed\"\xea\x01\n" +
+	"\x06missed\x18\x04 \x01(\x04R\x06missed\"\x91\x02\n" +
 	"\vHealthReply\x12\x1a\n" +
 	"\binstance\x18\x01 \x01(\x04R\binstance\x129\n" +
 	"\x06realms\x18\x02 \x03(\v2!.trimplus.ix.v1.HealthReply.RealmR\x06realms\x12\x12\n" +
 	"\x04host\x18\x03 \x03(\fR\x04host\x12\x1a\n" +
 	"\bdraining\x18\x04 \x01(\bR\bdraining\x12\x1a\n" +
 	"\bsessions\x18\x05 \x01(\rR\bsessions\x12\x1b\n" +
-	"\torphan_ms\x18\x06 \x01(\x04R\borphanMs\x1a\x1b\n" +
+	"\torphan_ms\x18\x06 \x01(\x04R\borphanMs\x12%\n" +
+	"\x0eanswers_checks\x18\a \x01(\bR\ranswersChecks\x1a\x1b\n" +
 	"\x05Realm\x12\x12\n" +
 	"\x04pool\x18\x01 \x03(\tR\x04pool\"\xb6\x04\n" +
 	"\vStatusReply\x12\x1a\n" +

@@ -8,6 +8,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/trimplus/trimplus/translator/internal/host"
 )
 
 // Lasting is a TUN device that does not end with its process.
@@ -23,7 +25,7 @@ type Lasting struct {
 
 // List returns those of the calling thread's namespace that have a label.
 func List() (all []Lasting, err error) {
-	links, err := whole(netlink.LinkList)
+	links, err := host.Whole(netlink.LinkList)
 	if err != nil {
 		return nil, fmt.Errorf("list links: %w", err)
 	}
@@ -41,18 +43,9 @@ func List() (all []Lasting, err error) {
 	return all, nil
 }
 
-// whole repeats a dump that a change has interrupted.
-func whole[T any](dump func() ([]T, error)) ([]T, error) {
-	all, err := dump()
-	for retries := 10; retries > 0 && errors.Is(err, netlink.ErrDumpInterrupted); retries-- {
-		all, err = dump()
-	}
-	return all, err
-}
-
 // routesTo leaves out the routes that the kernel makes by itself.
 func routesTo(link netlink.Link) (all []netip.Prefix, err error) {
-	routes, err := whole(func() ([]netlink.Route, error) { return netlink.RouteList(link, netlink.FAMILY_ALL) })
+	routes, err := host.Whole(func() ([]netlink.Route, error) { return netlink.RouteList(link, netlink.FAMILY_ALL) })
 	if err != nil {
 		return nil, fmt.Errorf("list the routes to %s: %w", link.Attrs().Name, err)
 	}
