@@ -1,8 +1,10 @@
 package translator
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -18,6 +20,10 @@ const (
 	tcpIdle    = instant(2*time.Hour + 4*time.Minute)
 	udpIdle    = instant(5 * time.Minute)
 	closedIdle = instant(30 * time.Second)
+	// A binding keeps so many connections however idle they are, since either party
+	// may be offline for days, and a connection made anew may get another port.
+	keptTCP = 256
+	keptUDP = 32
 	// evictableIdle makes a connection yield its place in a full binding.
 	evictableIdle = instant(time.Minute)
 	// fullPause is how long a binding without room refuses connections unseen.
@@ -146,14 +152,22 @@ func (t *table) idleFor(c *connection, limit, now instant) bool {
 
 func (t *table) expireConnections(now instant) {
 	for b := range t.connected {
+		limit, kept := udpIdle, keptUDP
+		if b.kind == TCP {
+			limit, kept = tcpIdle, keptTCP
+		}
+		var idle []*connection
 		for _, c := range b.conns {
-			limit := udpIdle
-			if c.closed() {
-				limit = closedIdle
-			} else if b.kind == TCP {
-				limit = tcpIdle
+			switch {
+			case c.closed() && t.idleFor(c, closedIdle, now):
+				t.disconnect(c)
+			case len(b.conns) > kept && t.idleFor(c, limit, now):
+				idle = append(idle, c)
 			}
-			if t.idleFor(c, limit, now) {
+		}
+		slices.SortFunc(idle, func(x, y *connection) int { return cmp.Compare(x.seen.Load(), y.seen.Load()) })
+		for _, c := range idle {
+			if len(b.conns) > kept {
 				t.disconnect(c)
 			}
 		}

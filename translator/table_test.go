@@ -203,11 +203,16 @@ func TestConnectionsAreBoundedAndExpire(t *testing.T) {
 		if !segment(9000, layers.TCP{SYN: true}) || b.status().Events["connection_evicted"] != 1 {
 			l.Fatalf("a closed connection did not make room: %+v", b.status())
 		}
-		b.passes(sample{src: at(1, v4, 1000), dst: c.local(1, 0)})
+		for port := range uint16(keptUDP + 1) {
+			b.passes(sample{src: at(1, v4, 1000+port), dst: c.local(1, 0)})
+		}
 		for _, step := range []struct {
 			idle instant
 			want int
-		}{{0, maxConnections + 1}, {closedIdle, maxConnections}, {udpIdle, maxConnections - 1}, {tcpIdle, 0}} {
+		}{
+			{0, maxConnections + keptUDP + 1}, {closedIdle, maxConnections + keptUDP},
+			{udpIdle, maxConnections - 1 + keptUDP}, {tcpIdle, keptTCP + keptUDP},
+		} {
 			time.Sleep(time.Duration(step.idle) + 2*sweepInterval)
 			if got := b.status().Connections; got != step.want {
 				l.Errorf("%d connections after %v, want %d", got, time.Duration(step.idle), step.want)
