@@ -21,13 +21,8 @@ import (
 	"github.com/trimplus/trimplus/translator/internal/stabletun"
 )
 
-const (
-	// The resets that answer packets with no call: so many a second, and at once.
-	refusalRate, refusalBurst = 1000, 200
-	// renewInterval is how often the connections that applications still have
-	// open are kept from being forgotten as idle.
-	renewInterval = 10 * time.Minute
-)
+// The resets that answer packets with no call: so many a second, and at once.
+const refusalRate, refusalBurst = 1000, 200
 
 // applications is a Device's side that faces the programs of its host. It tells
 // them at once when there is no call for their packets or their connections.
@@ -99,7 +94,7 @@ func (a *applications) change(id string, change func()) {
 	if slices.ContainsFunc(ended, func(s appStream) bool { return s.kind == TCP }) {
 		a.resetter.reset(slices.DeleteFunc(a.resetter.connections(), func(c sockets.Socket) bool {
 			// Another call from the same peer may lead to the same listener.
-			return !slices.ContainsFunc(ended, func(s appStream) bool { return s.kind == TCP && s.carries(c) }) || a.connectionOf(c) != nil
+			return !slices.ContainsFunc(ended, func(s appStream) bool { return s.kind == TCP && s.carries(c) }) || a.inForce(c)
 		}))
 	}
 	for _, s := range ended {
@@ -118,29 +113,13 @@ func (a *applications) endAll() {
 	a.resetter.wait()
 }
 
-// connectionOf returns the connection that carries a socket's packets, if any.
-func (a *applications) connectionOf(s sockets.Socket) *connection {
+// inForce reports whether a socket's connection belongs to a binding in force.
+func (a *applications) inForce(s sockets.Socket) bool {
 	a.table.mu.RLock()
 	defer a.table.mu.RUnlock()
 	flow := flowOf(s)
 	m, _ := a.table.classify(&flow, a.table.sides[0].realm)
-	return m.conn
-}
-
-// renew keeps the connections whose sockets are open, however long they are idle.
-// A client's connection that was forgotten would come back with another port.
-func (a *applications) renew(now time.Time) {
-	a.table.mu.RLock()
-	none := a.table.conns == 0
-	a.table.mu.RUnlock()
-	if none {
-		return
-	}
-	for _, s := range a.resetter.connections() {
-		if c := a.connectionOf(s); c != nil {
-			c.seen.Store(int64(a.table.instant(now)))
-		}
-	}
+	return m.conn != nil
 }
 
 // receiver reads the TUN device, and takes out the packets that no call may get.

@@ -165,16 +165,6 @@ func TestAConnectionThatNoResetReachesIsAborted(t *testing.T) {
 	l.wantEnded(syscall.ECONNABORTED, c.apps[1:]...)
 }
 
-func TestAnIdleConnectionIsKeptWhileItsSocketIsOpen(t *testing.T) {
-	l := newLab(t, GatewayConfig{Datapath: DatapathTUN})
-	d := l.device(l.left)
-	c := l.idleCall(d)
-	tomorrow := time.Now().Add(24 * time.Hour)
-	d.applications.renew(tomorrow)
-	d.sweep(tomorrow.Add(renewInterval))
-	l.carries(c, 0, 1, 2, 3)
-}
-
 func TestPacketsWithNoCallAreRefused(t *testing.T) {
 	l := newLab(t, GatewayConfig{Datapath: DatapathTUN})
 	d := l.device(l.left)

@@ -94,7 +94,6 @@ func (d *Device) setUp(stable []netip.Prefix) (err error) {
 	d.serve(&d.sides[0], d.applications.receiver)
 	d.serve(&d.sides[1], func() receiver { return d.tap.Receive }) // only a worker that has ended is replaced
 	d.start()
-	d.every(renewInterval, d.applications.renew)
 	d.tun.Watch(d.ignoreNewTUN)
 	d.resetLeftovers()
 	return nil

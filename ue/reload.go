@@ -18,6 +18,9 @@ func (a *Agent) Reload() error {
 	a.config.file = *file
 	a.level.Set(file.Log)
 	a.core.Configure(file)
+	if a.watch != nil {
+		a.watch.Accept(file.Accept)
+	}
 	a.core.Log.Info("reloaded", "file", a.config.path)
 	return nil
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/trimplus/trimplus/ue/internal/control"
 	"github.com/trimplus/trimplus/ue/internal/doctor"
 	"github.com/trimplus/trimplus/ue/internal/footprint"
+	"github.com/trimplus/trimplus/ue/internal/hostwatch"
 	"github.com/trimplus/trimplus/ue/internal/owner"
 	"github.com/trimplus/trimplus/ue/internal/settings"
 )
@@ -72,7 +73,9 @@ type Finding = exam.Finding
 
 // Diagnose checks the host, the links and the agent that a configuration is for,
 // whether that is running or not.
-func Diagnose(ctx context.Context, c *Config) []Finding { return doctor.Examine(ctx, c.path, &c.file) }
+func Diagnose(ctx context.Context, c *Config) []Finding {
+	return doctor.WithWarnings(ctx, c.file.Control, doctor.Examine(ctx, c.path, &c.file))
+}
 
 // Check says whether an agent could run here with this configuration. Unlike
 // Diagnose, it asks nobody.
@@ -91,6 +94,7 @@ type standIns = standin.Slot
 type Agent struct {
 	Controller
 	core    *agent.Agent
+	watch   *hostwatch.Watch // nil in a simulation
 	closers []io.Closer
 
 	reloading sync.Mutex
@@ -123,7 +127,8 @@ func (a *Agent) start(file *settings.File, log io.Writer, fake standin.Host) err
 	a.core = agent.New(file, host)
 	a.Controller = a.core
 	if !simulated {
-		socket, err := control.Serve(file.Control, file.Permitted(), a.core)
+		a.Controller = a.watch.Around(a.core)
+		socket, err := control.Serve(file.Control, file.Permitted(), a.Controller)
 		if err != nil {
 			return err
 		}
@@ -147,6 +152,8 @@ func (a *Agent) openHost(file *settings.File, host *agent.Host) error {
 		return fmt.Errorf("make the stable addresses: %w", err)
 	}
 	a.closers = append(a.closers, device)
+	a.watch = hostwatch.Start(file, device, links.Changed, host.Log)
+	a.closers = append(a.closers, a.watch)
 	host.Links, host.Translator, host.World = links, device, world.Real{}
 	host.Rest = footprint.Shrink
 	host.Permits = func(protocol string, socket netip.AddrPort) bool {
