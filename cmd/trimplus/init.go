@@ -1,182 +1,104 @@
 package main
 
 import (
-	"bytes"
 	"cmp"
 	"crypto/rand"
-	"embed"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
-	"net/netip"
 	"os"
-	"os/user"
 	"path/filepath"
-	"regexp"
-	"slices"
-	"strconv"
-	"strings"
-	"text/template"
 
 	"github.com/spf13/cobra"
-	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
-	"github.com/trimplus/trimplus/internal/exam"
+	"github.com/trimplus/trimplus/internal/service"
 )
 
-//go:embed packaging/init/*.toml
-var starters embed.FS
+func initCommand() *cobra.Command {
+	var w wishes
+	var output string
+	cmd := &cobra.Command{
+		Use:   "init as|translator|ue",
+		Short: "Write a first configuration file",
+		Long: `Write a short, commented file for a server, a translator or an agent, and say what
+to do next. A server and a translator use this host's own addresses. If devices know
+the host by a name, or by an address that a NAT forwards here, give that with --public.
 
-// starter is what a first configuration file is made from.
-type starter struct {
-	Domain, User string
-	// Addresses is the server's, at most one of each IP version.
-	Addresses []netip.Addr
-	Links     []string
-}
-
-// Listeners returns the server's endpoints.
-func (s starter) Listeners(transports ...string) (all []string) {
-	for _, a := range s.Addresses {
-		for _, transport := range transports {
-			all = append(all, transport+":"+netip.AddrPortFrom(a, 5060).String())
-		}
-	}
-	return all
-}
-
-// Pool returns a prefix for each IP version that the server has.
-func (s starter) Pool() (pool []string) {
-	if slices.ContainsFunc(s.Addresses, netip.Addr.Is4) {
-		pool = append(pool, "192.0.2.0/28")
-	}
-	if slices.ContainsFunc(s.Addresses, netip.Addr.Is6) {
-		pool = append(pool, "2001:db8:64::/124")
-	}
-	return pool
-}
-
-func (s starter) render(r role) ([]byte, error) {
-	list := func(items []string) string { return strings.ReplaceAll(fmt.Sprintf("%q", items), `" "`, `", "`) }
-	t, err := template.New("").Funcs(template.FuncMap{"list": list}).ParseFS(starters, "packaging/init/*.toml")
-	if err != nil {
-		return nil, err
-	}
-	var text bytes.Buffer
-	err = t.ExecuteTemplate(&text, string(r)+".toml", s)
-	return text.Bytes(), err
-}
-
-// survey returns the host's interfaces, those with a default route first, and
-// the first lasting address of each IP version.
-func survey() (links []string, addrs []netip.Addr) {
-	const passing = unix.IFA_F_TEMPORARY | unix.IFA_F_DEPRECATED
-	routes := exam.ForeignRoutes()
-	slices.SortStableFunc(routes, func(a, b exam.Route) int { return min(a.To.Bits(), 1) - min(b.To.Bits(), 1) })
-	for _, r := range routes {
-		link, err := netlink.LinkByName(r.Link)
-		if err != nil || slices.Contains(links, r.Link) {
-			continue
-		}
-		own, _ := netlink.AddrList(link, netlink.FAMILY_ALL) // one that has gone has none
-		for _, a := range own {
-			addr, _ := netip.AddrFromSlice(a.IP)
-			if addr = addr.Unmap(); !addr.IsGlobalUnicast() || a.Flags&passing != 0 {
-				continue
+The server's file and the agent's take the password from USER.password beside them,
+which gets a random one if it is missing. No file is ever overwritten.`,
+		Example: `  trimplus init as --domain example.org --public sip.example.org
+  trimplus init ue --domain example.org --address sip.example.org`,
+		ValidArgs: []string{string(asRole), string(translatorRole), string(ueRole)},
+		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			r := role(args[0])
+			s, err := newStarter(r, w, survey(cmd.Context()))
+			if err != nil {
+				return err
 			}
-			if !slices.Contains(links, r.Link) {
-				links = append(links, r.Link)
+			text, err := render(args[0]+".toml", s)
+			if err != nil {
+				return err
 			}
-			if !slices.ContainsFunc(addrs, func(x netip.Addr) bool { return x.Is4() == addr.Is4() }) {
-				addrs = append(addrs, addr)
+			out, path := cmd.OutOrStdout(), cmp.Or(output, args[0]+".toml")
+			if output == "-" {
+				_, err = out.Write(text)
+				out, path = cmd.ErrOrStderr(), args[0]+".toml"
+			} else {
+				err = s.write(out, r, path, text)
 			}
-		}
+			if err != nil {
+				return err
+			}
+			return s.advise(out, r, path)
+		},
 	}
-	return links, addrs
+	flags := cmd.Flags()
+	flags.StringVarP(&output, "out", "o", "", "the `file` to write, or - for standard output (default ROLE.toml)")
+	flags.StringVar(&w.domain, "domain", "home.test", "the subscribers' `domain`")
+	flags.StringSliceVar(&w.users, "user", []string{"alice"}, "the `name` of a subscriber; may be repeated for a server")
+	flags.StringSliceVar(&w.public, "public", nil, "the `address` or name at which the outside reaches this host; may be given for each IP version")
+	flags.StringSliceVar(&w.addresses, "address", nil, "the server's IP `address`, or for an agent its name; may be repeated (default this host's)")
+	flags.StringSliceVar(&w.links, "link", nil, "an `interface` or a pattern for the agent; may be repeated (default all with a default route)")
+	return cmd
 }
 
-var plainName = regexp.MustCompile(`^[A-Za-z0-9+][A-Za-z0-9._-]*$`)
-
-// complete checks what the flags gave, and takes the rest from the host.
-func (s *starter) complete(addresses []string) error {
-	for _, name := range append([]string{s.Domain, s.User}, s.Links...) {
-		if !plainName.MatchString(name) {
-			return fmt.Errorf("%q: want letters, digits, dots and dashes", name)
+// write makes the file, and the passwords that it names.
+func (s *starter) write(out io.Writer, r role, path string, text []byte) error {
+	if err := create(path, text, r); errors.Is(err, fs.ErrExist) {
+		return usageError{fmt.Errorf("%s exists; move it away, or name another file with --out", path)}
+	} else if err != nil {
+		return err
+	}
+	fmt.Fprintf(out, "Wrote %s.\n", path)
+	if r == translatorRole {
+		return nil
+	}
+	for _, name := range s.Users {
+		secret := filepath.Join(filepath.Dir(path), name+".password")
+		if err := create(secret, []byte(rand.Text()+"\n"), r); err == nil {
+			fmt.Fprintf(out, "Wrote a random password to %s. The server and the device need the same one.\n", secret)
+		} else if !errors.Is(err, fs.ErrExist) {
+			return err
+		} else if err := service.Grant(string(r), secret); err != nil { // such as one copied from the server
+			return err
 		}
-	}
-	for _, text := range addresses {
-		addr, err := netip.ParseAddr(text)
-		if err != nil || addr.IsUnspecified() {
-			return fmt.Errorf("--address %q: want the IP address that peers will use, without a port", text)
-		}
-		s.Addresses = append(s.Addresses, addr.Unmap())
-	}
-	links, addrs := survey()
-	if len(links) == 0 { // a host that is offline
-		links, addrs = []string{"wlan0"}, []netip.Addr{netip.MustParseAddr("127.0.0.1")}
-	}
-	if len(s.Links) == 0 {
-		s.Links = links
-	}
-	if len(s.Addresses) == 0 {
-		s.Addresses = addrs
 	}
 	return nil
 }
 
-func initCommand() *cobra.Command {
-	var s starter
-	var output string
-	var addresses []string
-	cmd := &cobra.Command{
-		Use:   "init as|translator|ue",
-		Short: "Write a first configuration file",
-		Long: `Write a short, commented file for a server, a translator or an agent, with this
-host's addresses and interfaces. The server's file and the agent's take the password
-from USER.password beside them, which gets a random one if it is missing. No file is
-ever overwritten.`,
-		Example:   "  trimplus init as --domain example.org\n  trimplus init ue --domain example.org --address 10.77.1.1",
-		ValidArgs: []string{string(asRole), string(translatorRole), string(ueRole)},
-		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := s.complete(addresses); err != nil {
-				return usageError{err}
-			}
-			r := role(args[0])
-			text, err := s.render(r)
-			if err != nil {
-				return err
-			}
-			if output == "-" {
-				_, err = cmd.OutOrStdout().Write(text)
-				return err
-			}
-			path := cmp.Or(output, args[0]+".toml")
-			if err := create(path, text, r); errors.Is(err, fs.ErrExist) {
-				return usageError{fmt.Errorf("%s exists; move it away, or name another file with --out", path)}
-			} else if err != nil {
-				return err
-			}
-			fmt.Fprintf(cmd.OutOrStdout(), "Wrote %s.\n", path)
-			if r != translatorRole {
-				secret := filepath.Join(filepath.Dir(path), s.User+".password")
-				if err := create(secret, []byte(rand.Text()+"\n"), r); err == nil {
-					fmt.Fprintf(cmd.OutOrStdout(), "Wrote a random password to %s. The server and the device need the same one.\n", secret)
-				} else if !errors.Is(err, fs.ErrExist) {
-					return err
-				}
-			}
-			fmt.Fprintf(cmd.OutOrStdout(), "Next, as root:\n  trimplus check %s\n  trimplus %s --config %[1]s\n", path, r)
-			return nil
-		},
+// advise says what is left to do.
+func (s *starter) advise(out io.Writer, r role, path string) error {
+	text, err := render("advice.txt", struct {
+		*starter
+		Role role
+		Path string
+	}{s, r, path})
+	if err == nil {
+		_, err = out.Write(text)
 	}
-	cmd.Flags().StringVarP(&output, "out", "o", "", "the `file` to write, or - for standard output (default ROLE.toml)")
-	cmd.Flags().StringVar(&s.Domain, "domain", "home.test", "the subscribers' `domain`")
-	cmd.Flags().StringVar(&s.User, "user", "alice", "the `name` of the first subscriber")
-	cmd.Flags().StringSliceVar(&addresses, "address", nil, "the server's IP `address`; may be repeated (default this host's)")
-	cmd.Flags().StringSliceVar(&s.Links, "link", nil, "an `interface` for the agent; may be repeated (default those in use)")
-	return cmd
+	return err
 }
 
 // create writes a new file that only its owner can read, and the role's service
@@ -186,12 +108,8 @@ func create(path string, text []byte, r role) error {
 	if err != nil {
 		return err
 	}
-	if group, unknown := user.LookupGroup("trimplus-" + string(r)); unknown == nil && os.Geteuid() == 0 {
-		gid, _ := strconv.Atoi(group.Gid) // on Linux it is a number
-		err = errors.Join(f.Chown(-1, gid), f.Chmod(0o640))
-	}
 	_, unwritten := f.Write(text)
-	if err = errors.Join(err, unwritten, f.Close()); err != nil {
+	if err = errors.Join(unwritten, f.Close(), service.Grant(string(r), path)); err != nil {
 		return errors.Join(err, os.Remove(path))
 	}
 	return nil
