@@ -47,7 +47,7 @@ func (c *Config) Check() []Finding {
 		e.Route("route", r.NextHop.Addr.Addr(), realms[f.RealmNumber(r.Realm)].Link)
 	}
 	if len(f.Translator.Remotes) == 0 {
-		if e.Gateway(pools); f.Translator.Datapath != translator.DatapathTUN {
+		if e.Gateway(pools, f.Translator.Ports); f.Translator.Datapath != translator.DatapathTUN {
 			e.EBPF(f.Translator.Datapath == translator.DatapathEBPF)
 		}
 	}

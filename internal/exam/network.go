@@ -53,6 +53,7 @@ type Route struct {
 	To     netip.Prefix
 	Link   string
 	OnLink bool
+	via    netip.Addr
 }
 
 // ForeignRoutes lists the routes that are none of ours.
@@ -65,7 +66,8 @@ func ForeignRoutes() (all []Route) {
 			name = link.Attrs().Name
 		}
 		if err == nil && !strings.HasPrefix(name, "trim") {
-			all = append(all, Route{to, name, r.Gw == nil && r.LinkIndex != 0})
+			via, _ := netip.AddrFromSlice(r.Gw) // none, on a link
+			all = append(all, Route{to, name, r.Gw == nil && r.LinkIndex != 0, via.Unmap()})
 		}
 	}
 	return all
@@ -78,8 +80,8 @@ type Realm struct {
 	Table int
 }
 
-// Gateway checks all that a home translator needs but eBPF.
-func (e *Exam) Gateway(realms []Realm) {
+// Gateway checks all that a home translator needs but eBPF. The range of its ports may be left out.
+func (e *Exam) Gateway(realms []Realm, ports [2]uint16) {
 	e.Privileges(NetAdmin)
 	routes := ForeignRoutes()
 	var pools []netip.Prefix
@@ -96,46 +98,17 @@ func (e *Exam) Gateway(realms []Realm) {
 		}
 	}
 	for _, p := range pools {
-		e.pool(p, routes)
+		e.pool(p, ports, routes)
 	}
-	if slices.ContainsFunc(pools, func(p netip.Prefix) bool { return p.Addr().Is4() }) {
+	has4 := slices.ContainsFunc(pools, func(p netip.Prefix) bool { return p.Addr().Is4() })
+	has6 := slices.ContainsFunc(pools, func(p netip.Prefix) bool { return p.Addr().Is6() })
+	if has4 {
 		e.forwarding("ipv4")
 	}
-	if slices.ContainsFunc(pools, func(p netip.Prefix) bool { return p.Addr().Is6() }) {
+	if has6 {
 		e.forwarding("ipv6")
 	}
-}
-
-// examples is the prefixes of RFC 5737 and RFC 3849.
-var examples = []netip.Prefix{
-	netip.MustParsePrefix("192.0.2.0/24"), netip.MustParsePrefix("198.51.100.0/24"),
-	netip.MustParsePrefix("203.0.113.0/24"), netip.MustParsePrefix("2001:db8::/32"),
-}
-
-func (e *Exam) pool(p netip.Prefix, routes []Route) {
-	const elsewhere = "choose addresses that nothing else uses"
-	addrs, _ := netlink.AddrList(nil, netlink.FAMILY_ALL) // as in ForeignRoutes
-	for _, a := range addrs {
-		if own, _ := netip.AddrFromSlice(a.IP); p.Contains(own.Unmap()) {
-			e.Note("pool", Problem, elsewhere, "%v holds %v, which is this host's own address", p, own.Unmap())
-			return
-		}
-	}
-	taken := slices.IndexFunc(routes, func(r Route) bool { return r.To.Overlaps(p) && r.To.Bits() >= p.Bits() })
-	around := slices.IndexFunc(routes, func(r Route) bool { return r.To.Overlaps(p) && r.OnLink && r.To.Bits() > 0 })
-	switch {
-	case taken >= 0:
-		e.Note("pool", Problem, elsewhere+", or delete that route", "%v is routed to %s already", routes[taken].To, routes[taken].Link)
-	case around >= 0:
-		e.Note("pool", Warning, "answer ARP or neighbour discovery for it by proxy, or use a routed prefix",
-			"%v lies within the network of %s, whose hosts will not send it here", p, routes[around].Link)
-	case !slices.ContainsFunc(routes, func(r Route) bool { return r.To.Addr().Is4() == p.Addr().Is4() && !r.To.Addr().IsLinkLocalUnicast() }):
-		e.Note("pool", Warning, "give the host an address and a route of that IP version", "no route leads on from %v", p)
-	case slices.ContainsFunc(examples, p.Overlaps):
-		e.Note("pool", Warning, "route it to this host from each network that calls, or use a prefix of your own", "%v is a prefix for examples", p)
-	default:
-		e.Note("pool", OK, "", "%v is free here; the network must route it to this host", p)
-	}
+	e.firewall(has4, has6)
 }
 
 func (e *Exam) forwarding(family string) {
@@ -148,9 +121,6 @@ func (e *Exam) forwarding(family string) {
 		e.Note("forwarding", OK, "", "%s forwarding is on", family)
 	case unix.Faccessat(unix.AT_FDCWD, setting, unix.W_OK, unix.AT_EACCESS) != nil:
 		e.Note("forwarding", Problem, advice, "%s forwarding is off, and this process cannot turn it on", family)
-	case family == "ipv6":
-		e.Note("forwarding", Warning, "if the host learns its route from a router, set accept_ra=2 on that link first",
-			"ipv6 forwarding is off; the translator turns it on, and the kernel then ignores router advertisements")
 	default:
 		e.Note("forwarding", OK, "", "%s forwarding is off; the translator turns it on while it runs", family)
 	}

@@ -28,7 +28,7 @@ func (c *Config) Check() []Finding {
 	for _, r := range f.realms() {
 		realms = append(realms, exam.Realm{Pool: config.Prefixes(r.Pool), Link: r.Link, Table: r.Table})
 	}
-	if e.Gateway(realms); f.Datapath != translator.DatapathTUN {
+	if e.Gateway(realms, f.Ports); f.Datapath != translator.DatapathTUN {
 		e.EBPF(f.Datapath == translator.DatapathEBPF)
 	}
 	return e.Findings
