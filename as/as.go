@@ -16,6 +16,7 @@ import (
 	"github.com/trimplus/trimplus/as/internal/admin"
 	"github.com/trimplus/trimplus/as/internal/call"
 	"github.com/trimplus/trimplus/as/internal/dispatch"
+	"github.com/trimplus/trimplus/as/internal/paths"
 	"github.com/trimplus/trimplus/as/internal/settings"
 	"github.com/trimplus/trimplus/internal/config"
 	"github.com/trimplus/trimplus/internal/sipstack"
@@ -98,14 +99,15 @@ func (s *Server) start(file *settings.File, fake standin.Host) error {
 		return err
 	}
 	s.front = dispatch.New(file, s.log, node, env.Advertised)
-	env.Auth, env.Store = s.front, node
+	env.Auth, env.Registrar, env.Store = s.front, s.front, node
+	s.front.Paths = guide(file, env)
 	ready := make(chan struct{})
 	defer close(ready)
 	env.Stack = sipstack.New(sipstack.Options{
 		World: env.World, Log: s.log, Handle: s.front.Handle, TLS: file.TLS(), MaxConnections: file.Limits.Connections,
 		Relay: node.Relay(), Ready: ready, Screen: s.front.Screen,
-		Advertise: node.SentBy,
-		Unwanted:  func(invite *sipstack.Outgoing, res *sip.Response) { s.front.Calls.Unwanted(invite, res) },
+		Advertise: node.SentBy, Carry: s.front.Paths.Carry,
+		Unwanted: func(invite *sipstack.Outgoing, res *sip.Response) { s.front.Calls.Unwanted(invite, res) },
 	})
 	s.front.Stack, s.front.Calls = env.Stack, call.NewTable(env)
 	s.calls.Store(s.front.Calls)
@@ -162,4 +164,12 @@ func callSettings(f *settings.File) call.Settings {
 		Hold: f.Buffer.Hold, Grace: f.Translator.Grace, Ring: f.Limits.Ring, Silence: f.Limits.Silence, Offline: f.Limits.Offline,
 		Delay: f.Optimize.Delay, Spread: f.Optimize.Spread, Patience: f.Translator.Patience,
 	}
+}
+
+func guide(f *settings.File, env *call.Env) *paths.Guide {
+	g := &paths.Guide{Pool: env.Pool, Advertised: env.Advertised}
+	for _, r := range f.AllRealms() {
+		g.Realms = append(g.Realms, paths.Realm{Listen: r.Listen, Pool: config.Prefixes(r.Pool)})
+	}
+	return g
 }

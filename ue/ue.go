@@ -49,6 +49,8 @@ type (
 	Moved = control.Moved
 	// Link describes one of the configured links.
 	Link = control.Link
+	// Path describes the way of a link's media.
+	Path = control.Path
 	// Record is a past handover.
 	Record = control.Record
 )

@@ -40,6 +40,9 @@ func printAgent(w io.Writer, s ue.Status) {
 	for line := range strings.Lines(s.Problem) {
 		fmt.Fprintf(w, "problem\t%s\n", printable(strings.TrimSpace(line)))
 	}
+	for _, f := range s.Warnings {
+		fmt.Fprintf(w, "warning\t%s\n\t→ %s\n", printable(f.Detail), printable(f.Advice))
+	}
 	printDrops(w, s.Translator.Drops)
 	fmt.Fprintln(w, "\nLINK\tSTATE\tADDRESS")
 	for _, l := range s.Links {
@@ -80,7 +83,9 @@ func linkDetail(l ue.Link) string {
 	case !l.Address.IsValid():
 		return l.Problem
 	case l.Problem != "":
-		return fmt.Sprintf("%v, but %s", l.Address, l.Problem)
+		return fmt.Sprintf("%v, but %s", l.Address, printable(l.Problem))
+	case l.Path != nil && l.Path.Tunnel:
+		return fmt.Sprintf("%v, %d bytes in a tunnel over %s (%s)", l.Address, l.Path.Size, strings.ToUpper(l.Path.Carrier), l.Path.Obstacle)
 	}
 	return l.Address.String()
 }
@@ -156,6 +161,9 @@ func facts(s ue.Status) []string {
 	lines := []string{fmt.Sprintf("registered: %t", s.Registered)}
 	if s.Problem != "" {
 		lines = append(lines, "problem: "+printable(strings.ReplaceAll(s.Problem, "\n", "; ")))
+	}
+	for _, f := range s.Warnings {
+		lines = append(lines, "warning: "+printable(f.Detail))
 	}
 	if s.PhoneServer.IsValid() {
 		lines = append(lines, "softphone: "+printable(cmp.Or(s.Phone, "none")))

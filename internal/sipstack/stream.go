@@ -164,6 +164,16 @@ func (s *Stack) openStream(f Flow, connect func(context.Context, *tls.Config) (n
 	return st
 }
 
+// Disconnect closes the connection of a flow, so that the next message opens another.
+func (s *Stack) Disconnect(f Flow) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if st := s.streams[f.key()]; st != nil {
+		st.stop()
+		delete(s.streams, st.flow)
+	}
+}
+
 func (s *Stack) takeQueue(st *stream) []outbound {
 	s.mu.Lock()
 	defer s.mu.Unlock()

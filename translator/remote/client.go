@@ -8,6 +8,7 @@ import (
 	"iter"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -36,6 +37,8 @@ const (
 type Client struct {
 	conn *grpc.ClientConn
 	ix   ixv1.IxClient
+
+	answersChecks atomic.Bool
 }
 
 // Dial returns a Client. Without an identity it speaks in the clear, which a
@@ -66,7 +69,7 @@ func dial(to Address, secure *tls.Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Client{conn, ixv1.NewIxClient(conn)}, nil
+	return &Client{conn: conn, ix: ixv1.NewIxClient(conn)}, nil
 }
 
 // Close ends the connection, and frees no session.
@@ -124,8 +127,13 @@ func (c *Client) Health(ctx context.Context) (Health, error) {
 	if err != nil {
 		return Health{}, decodeError(err)
 	}
+	c.answersChecks.Store(reply.GetAnswersChecks())
 	return decodeHealth(reply)
 }
+
+// AnswersChecks reports whether the translator, at its last heartbeat, was of a release
+// that answers the path checks of agents.
+func (c *Client) AnswersChecks() bool { return c.answersChecks.Load() }
 
 // Status is that of translator.Ix.
 func (c *Client) Status(ctx context.Context) (translator.Status, error) {

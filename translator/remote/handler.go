@@ -59,7 +59,9 @@ func (h handler) Probe(ctx context.Context, req *ixv1.ProbeRequest) (*ixv1.Empty
 
 func (h handler) Health(ctx context.Context, _ *ixv1.Empty) (*ixv1.HealthReply, error) {
 	health, err := h.service.Health(ctx)
-	return encodeHealth(health), encodeError(ctx, err)
+	reply := encodeHealth(health)
+	reply.AnswersChecks = true
+	return reply, encodeError(ctx, err)
 }
 
 func (h handler) Status(ctx context.Context, _ *ixv1.Empty) (*ixv1.StatusReply, error) {

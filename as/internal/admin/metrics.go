@@ -23,6 +23,10 @@ func (s *server) collect(out chan<- prometheus.Metric) {
 	m.gauge("registrations", "Registered contacts.", st.Registrations)
 	m.gauge("sip_transactions", "SIP transactions in memory.", st.Transactions)
 	m.gauge("sip_connections", "Open TCP and TLS connections.", st.Connections)
+	m.gauge("carriers", "Those connections that take a tunnel in place of UDP.", st.Carriers.Connections)
+	for reason, n := range map[string]uint64{"refused": st.Carriers.Refused, "overflow": st.Carriers.Overflow} {
+		m.with("reason", reason).counter("carrier_drops", "Datagrams that the relay of those tunnels has dropped.", n)
+	}
 	m.counter("calls_started", "Calls that began to ring.", st.callStats.Started)
 	m.counter("calls_answered", "Calls that were answered.", st.Answered)
 	m.counter("calls_over_limit", "Calls refused at a limit on their number.", st.Refused)

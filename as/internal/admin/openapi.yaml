@@ -339,6 +339,10 @@ components:
         registrations: *count
         requests_throttled: *count
         credentials_refused: *count
+        carriers:
+          type: object
+          description: Connections that take tunnels in place of UDP, and the datagrams that their relay has dropped
+          properties: {connections: *count, refused: *count, overflow: *count}
         sip_transactions: *count
         sip_connections: *count
         sip_malformed: *count

@@ -29,10 +29,11 @@ func (t *tunnelling) rekey() {
 	}
 }
 
-// rekeyed reports whether a stream's tunnel has another key than a peer was told.
+// rekeyed reports whether a stream's tunnel has another key than a peer was told, or
+// has become the only way to her.
 func rekeyed(told, now *sdp.Media) bool {
-	was, is := trimsdp.TunnelOf(told).Key, trimsdp.TunnelOf(now).Key
-	return was != is && was != "" && is != ""
+	was, is := trimsdp.TunnelOf(told), trimsdp.TunnelOf(now)
+	return was.Key != is.Key && was.Key != "" && is.Key != "" || is.NAT && !was.NAT
 }
 
 // stream returns what the peer has said of stream i, or is offering.
@@ -43,9 +44,13 @@ func (l *leg) stream(i int) *sdp.Media {
 	return l.offered.Stream(i)
 }
 
-// outside returns the address of the NAT that hides a stream of an agent's, if
-// one does. Until she has described it, her signalling must tell.
+// outside returns the address that an agent's frames come from, if her stream passes
+// only in frames. Unless she has checked her path and says so, her signalling must tell
+// of a NAT. The address may be a relay's of our own: only a keyed probe gets packets sent there.
 func (c *Call) outside(l *leg, m *sdp.Media) netip.Addr {
+	if outer := trimsdp.TunnelOf(m).Outer; routable(outer) {
+		return outer
+	}
 	source := l.Flow.Remote.Addr()
 	if !l.behindNAT() || len(l.Routes) > 0 || m != nil && (m.Addr.Addr() == source || trimsdp.TunnelOf(m).Key == "") ||
 		!routable(source) || c.ours(source) {

@@ -17,10 +17,12 @@ import (
 	"github.com/trimplus/trimplus/as/internal/call"
 	"github.com/trimplus/trimplus/as/internal/cluster"
 	"github.com/trimplus/trimplus/as/internal/mapping"
+	"github.com/trimplus/trimplus/as/internal/paths"
 	"github.com/trimplus/trimplus/as/internal/registrar"
 	"github.com/trimplus/trimplus/as/internal/settings"
 	"github.com/trimplus/trimplus/handover"
 	"github.com/trimplus/trimplus/internal/auth"
+	"github.com/trimplus/trimplus/internal/carrier"
 	"github.com/trimplus/trimplus/internal/dialog"
 	"github.com/trimplus/trimplus/internal/header"
 	"github.com/trimplus/trimplus/internal/limit"
@@ -35,6 +37,7 @@ type Dispatcher struct {
 	Stack *sipstack.Stack
 	Calls *call.Table
 	Node  *cluster.Node
+	Paths *paths.Guide
 
 	policy     atomic.Pointer[policy]
 	log        *slog.Logger
@@ -114,7 +117,7 @@ func (d *Dispatcher) options(in *sipstack.Incoming) {
 	if d.Node.Shared() {
 		fields = append(fields, sip.NewHeader(cluster.NameField, d.Node.Name()))
 	}
-	in.Refuse(code, fields...)
+	in.Refuse(code, append(fields, d.Paths.Fields(in)...)...)
 }
 
 // vital is the requests in a dialog that no rate limits: they complete, move or
@@ -244,9 +247,11 @@ type Stats struct {
 	Registrations int    `json:"registrations"`
 	Throttled     uint64 `json:"requests_throttled"`
 	Denied        uint64 `json:"credentials_refused"`
+	// Carriers are the connections that take tunnels in place of UDP.
+	Carriers carrier.Stats `json:"carriers"`
 }
 
 // Stats reports on the dispatcher.
 func (d *Dispatcher) Stats() Stats {
-	return Stats{d.registrar.Count(time.Now()) + d.mappings.Count(), d.throttled.Load(), d.denied.Load()}
+	return Stats{d.registrar.Count(time.Now()) + d.mappings.Count(), d.throttled.Load(), d.denied.Load(), d.Paths.Stats()}
 }

@@ -118,7 +118,8 @@ func (d *Dispatcher) register(in *sipstack.Incoming, uri header.URI) {
 	for _, b := range outcome.Changed {
 		d.registered(a.Name, b, now)
 	}
-	d.keepBindings(a.Name, outcome.Changed, func() { in.Reply(sip.StatusOK, append(outcome.Fields, d.auth.NextNonce(now))...) })
+	fields := append(outcome.Fields, d.Paths.Fields(in)...)
+	d.keepBindings(a.Name, outcome.Changed, func() { in.Reply(sip.StatusOK, append(fields, d.auth.NextNonce(now))...) })
 }
 
 // registered tells a user's calls of a binding that is new or refreshed.

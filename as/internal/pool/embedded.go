@@ -14,12 +14,12 @@ const embeddedName = "embedded"
 // Embedded returns the Pool of a translator in the server's own process, which
 // cannot be lost or cut off. realms has the pool of each realm.
 func Embedded(ix translator.Ix, realms [][]netip.Prefix) Pool {
-	return &embedded{ix: ix, pool: slices.Concat(realms...)}
+	return &embedded{ix: ix, realms: realms}
 }
 
 type embedded struct {
 	ix       translator.Ix
-	pool     []netip.Prefix
+	realms   [][]netip.Prefix
 	draining atomic.Bool
 }
 
@@ -37,7 +37,7 @@ func (e *embedded) Move(ctx context.Context, s translator.Session) (translator.S
 
 func (e *embedded) List(ctx context.Context) []Info {
 	status, err := e.ix.Status(ctx)
-	info := Info{Name: embeddedName, Pool: e.pool, Up: err == nil, Draining: e.draining.Load(), Status: status}
+	info := Info{Name: embeddedName, Pool: slices.Concat(e.realms...), Up: err == nil, Draining: e.draining.Load(), Status: status}
 	if err != nil {
 		info.Reason = err.Error()
 	}

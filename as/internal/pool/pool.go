@@ -46,6 +46,8 @@ type Pool interface {
 	// Home names the translator of a session.
 	Home(id string) string
 
+	// Checkpoints returns pool addresses at which agents can check their paths, the best first.
+	Checkpoints() []netip.Addr
 	// Admits reports whether some translator takes new calls.
 	Admits() bool
 	List(ctx context.Context) []Info

@@ -11,6 +11,7 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
+	"github.com/trimplus/trimplus/handover"
 	"github.com/trimplus/trimplus/internal/header"
 	"github.com/trimplus/trimplus/internal/limit"
 	"github.com/trimplus/trimplus/internal/sdp"
@@ -92,7 +93,7 @@ func (r *Registrar) Register(user string, in *sipstack.Incoming, now time.Time) 
 			if b.Expires.After(now) && old.CallID != b.CallID {
 				o.Restarted = append(o.Restarted, [2]Binding{old, b})
 			}
-			if b.Expires.After(now) && old.Contact.URI != b.Contact.URI {
+			if b.Expires.After(now) && b.movedFrom(old) {
 				o.Moved = append(o.Moved, b)
 			} else if old.Contact.URI != b.Contact.URI {
 				continue // a device that has moved clears its old contact, not its new one
@@ -156,7 +157,7 @@ func (r *Registrar) Merge(user string, b Binding, now time.Time) (moved bool) {
 		if bindings[i].Version >= b.Version {
 			return false
 		}
-		moved = b.Expires.After(now) && bindings[i].Contact.URI != b.Contact.URI
+		moved = b.Expires.After(now) && b.movedFrom(bindings[i])
 		bindings = slices.Delete(bindings, i, i+1)
 	}
 	if b.Expires.After(now) {
@@ -230,6 +231,12 @@ func Read(field string, in *sipstack.Incoming, now time.Time) (Binding, error) {
 		Flow: in.Flow, Expires: now.Add(life), CallID: in.CallID, Seq: in.Seq,
 		DualStack: header.Has(in.Request, "Supported", sdp.ANATTag),
 	}, err
+}
+
+// movedFrom reports whether requests that went to an old binding may have been lost. An agent
+// keeps her contact when her NAT gives her another address, and registers for that reason alone.
+func (b Binding) movedFrom(old Binding) bool {
+	return b.Contact.URI != old.Contact.URI || handover.Tagged(b.Contact.Params) && b.Flow.Remote != old.Flow.Remote
 }
 
 func (b Binding) replaces(old Binding) bool {

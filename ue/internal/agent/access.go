@@ -36,6 +36,8 @@ type access struct {
 	gone bool
 
 	failover
+	passage   passage
+	keepAlive keepAlive
 }
 
 func (acc *access) addr() netip.Addr { return acc.local }
@@ -97,6 +99,7 @@ func (a *Agent) open(ways []reach.Way) (*access, error) {
 	}
 	a.accesses = append(a.accesses, acc)
 	a.workers.Go(func() { a.readProbes(acc) })
+	a.watchPath(acc)
 	return acc, nil
 }
 
@@ -144,6 +147,8 @@ func (a *Agent) retire(acc *access) {
 	}
 	acc.gone = true
 	acc.stop()
+	acc.keepAlive.stop()
+	a.stopWatching(acc)
 	a.stack.Unlisten(acc.flow.Local)
 	acc.probes.Close()
 	a.accesses = slices.DeleteFunc(a.accesses, func(x *access) bool { return x == acc })

@@ -26,6 +26,7 @@ import (
 	"github.com/trimplus/trimplus/internal/world"
 	"github.com/trimplus/trimplus/translator"
 	"github.com/trimplus/trimplus/ue/internal/control"
+	"github.com/trimplus/trimplus/ue/internal/mediapath"
 	"github.com/trimplus/trimplus/ue/internal/reach"
 	"github.com/trimplus/trimplus/ue/internal/settings"
 )
@@ -78,6 +79,7 @@ type Agent struct {
 	chosen   string         // the link that the user asked for, until it fails
 	last     string         // the link of the last current access
 	lost     control.Reason // why that went, if it did
+	home     mediapath.Home // as the last server has described it
 	history  []control.Record
 	desk     desk
 	moving   bool
@@ -97,6 +99,9 @@ func New(file *settings.File, host Host) *Agent {
 	a.loop.Settle = a.settle
 	a.stack = sipstack.New(sipstack.Options{World: host.World, Log: host.Log, MaxConnections: 64, TLS: file.TLS(), Handle: a.handle})
 	a.directory, a.switches = reach.New(file, host.Links, host.Log), reach.NewSwitches(host.Links)
+	if device, ok := host.Translator.(claimWatcher); ok {
+		device.WatchClaims(func(c translator.Claim) { a.loop.Post(func() { a.claimAnswered(c) }) })
+	}
 	if file.Phone.Port != 0 {
 		a.desk.local = netip.AddrPortFrom(file.Stable.Own(settings.IPv4), file.Phone.Port)
 	}
@@ -154,6 +159,7 @@ func (a *Agent) settle() {
 	}
 	a.retireUnused()
 	a.watchServers()
+	a.keepFlowsOpen()
 	a.watchers = slices.DeleteFunc(a.watchers, func(done func() bool) bool { return done() })
 }
 
@@ -212,10 +218,7 @@ func (a *Agent) receive(in *sipstack.Incoming) {
 	case in.To.Tag() != "":
 		a.receiveInDialog(in)
 	case in.Method == sip.INVITE:
-		if refusal := a.answer(in, a.accesses[i]); refusal != nil {
-			a.Log.Info("call refused", "caller", in.From.URI, "reason", refusal.Reason)
-			in.Reject(refusal)
-		}
+		a.receiveCall(in, a.accesses[i])
 	default:
 		replyOther(in)
 	}
@@ -278,7 +281,7 @@ func (a *Agent) send(via *access, build func() *sip.Request, respond func(*sip.R
 				if x.abandoned || x.out != out {
 					return
 				}
-				via.heard = via.heard || !sipstack.Unanswered(res)
+				a.heardOn(via, res)
 				switch x.silence.Stop(); {
 				case a.auth.Learn(res) && challenges < maxChallenges:
 					try(challenges + 1)

@@ -13,8 +13,26 @@ import (
 	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/internal/trimsdp"
 	"github.com/trimplus/trimplus/translator"
+	"github.com/trimplus/trimplus/ue/internal/control"
 	"github.com/trimplus/trimplus/ue/internal/settings"
 )
+
+// receiveCall answers a call or refuses it.
+func (a *Agent) receiveCall(in *sipstack.Incoming, via *access) {
+	offer, _ := sdp.In(in.Request) // answer refuses a bad one
+	if via.passage.monitor == nil || via != a.current || firstRoute(in.Request, offer) == control.Unanchored {
+		a.refuseCall(in, a.answer(in, via))
+		return
+	}
+	a.answerIfProven(in, via)
+}
+
+func (a *Agent) refuseCall(in *sipstack.Incoming, refusal *sipstack.Refusal) {
+	if refusal != nil {
+		a.Log.Info("call refused", "caller", in.From.URI, "reason", refusal.Reason)
+		in.Reject(refusal)
+	}
+}
 
 // answer takes a call, if the configuration allows its caller and any of its ports.
 func (a *Agent) answer(in *sipstack.Incoming, via *access) *sipstack.Refusal {

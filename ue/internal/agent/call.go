@@ -94,9 +94,11 @@ type stream struct {
 	// tunnel is the peer's, and ahead where a handover is taking the stream.
 	tunnel trimsdp.Tunnel
 	ahead  *access
+	claim  claim
 	// unsure says that the server may have taken a transfer that we gave up.
 	unsure bool
-	// reroute says that its dialog runs through a server that we have left.
+	// reroute says that it needs a transfer though it stays on its access: its dialog runs
+	// through a server that we have left, or the network between has changed.
 	reroute bool
 }
 
@@ -163,6 +165,7 @@ func (c *call) settle() {
 		c.serveRelays()
 	}
 	if c.state == established {
+		c.redescribe()
 		c.transfer()
 		c.prune()
 	}

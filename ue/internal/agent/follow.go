@@ -136,7 +136,8 @@ func (a *Agent) recover(ctx context.Context, failures int) error {
 	return err
 }
 
-// improve moves to a better link or address, once a server has answered there.
+// improve moves to a better link or address, once a server has answered there and
+// media has passed. A silent link is left even for one whose media is not proven yet.
 func (a *Agent) improve(ctx context.Context) {
 	var from *access
 	var target *link
@@ -145,17 +146,22 @@ func (a *Agent) improve(ctx context.Context) {
 	a.do(func() {
 		from = a.current
 		if target, why = a.better(); from != nil {
-			silent, from.outrun = a.link(from.link).silent, false
+			silent, from.outrun = a.link(from.link).silent || from.noMedia() != nil, false
 		}
 	})
 	if silent {
-		a.restoreLinks("the link in use is silent")
+		a.restoreLinks("the link in use carries nothing")
 	}
 	if target == nil {
 		return
 	}
 	defer a.nudge() // there may be a next best
-	to, err := a.attachFor(ctx, target.name, 0, func(to *access) error { return a.ping(ctx, to, from) })
+	to, err := a.attachFor(ctx, target.name, 0, func(to *access) error {
+		if err := a.ping(ctx, to, from); err != nil || why == control.Silent {
+			return err
+		}
+		return a.proveMedia(ctx, to, from)
+	})
 	if err == nil {
 		defer a.do(func() { to.pinned = false })
 		if why == control.Silent {
@@ -165,6 +171,6 @@ func (a *Agent) improve(ctx context.Context) {
 	}
 	if err != nil && ctx.Err() == nil {
 		a.Log.Info("link passed over", "link", target.name, "reason", err)
-		a.do(func() { a.strike(target) })
+		a.do(func() { a.passOver(target, err) })
 	}
 }

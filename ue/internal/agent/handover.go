@@ -196,6 +196,11 @@ func (a *Agent) moveFrom(ctx context.Context, from *access, req order, report *c
 		return err
 	}
 	defer a.do(func() { to.pinned = false; a.lead(nil, req) })
+	// The transfer has to say what the path allows. Without media it is refused only if
+	// there is a link to stay on.
+	if err := a.proveMedia(ctx, to, nil); err != nil && a.stayPut(to) {
+		return err
+	}
 	report.RegisterMS = watch.lap()
 
 	var calls []*call
@@ -335,6 +340,16 @@ func (a *Agent) enrol(ctx context.Context, to *access, patience time.Duration) e
 		}
 	})
 	return err
+}
+
+// stayPut goes back to the present access from one that has registered, if that is no worse.
+func (a *Agent) stayPut(tried *access) (stays bool) {
+	a.do(func() {
+		if stays = a.current != nil && a.current != tried && a.current.noMedia() == nil; stays {
+			a.register(a.current, func(error) {})
+		}
+	})
+	return stays
 }
 
 // direct makes an access the one for new calls and for the streams named, or

@@ -1,7 +1,7 @@
 package agent
 
 import (
-	"context"
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -31,9 +31,9 @@ const (
 	spareLimit = 5 * time.Second
 	// drainTime is as long as the server gives a direct route to be undone.
 	drainTime = time.Second
-	// readyLimit is how long a call waits for the agent to have a link.
-	readyLimit = 10 * time.Second
 )
+
+var errNoServerYet = errors.New("no server has answered yet; 'trimplus ue doctor' says why")
 
 // attempt is an INVITE of ours: the first of a call, or a transfer.
 type attempt struct {
@@ -47,39 +47,6 @@ type attempt struct {
 	heard    bool
 	ack      func()
 	limit    *loop.Timer
-}
-
-// Connect implements control.Agent. Asking again for what a call already has
-// returns that call.
-func (a *Agent) Connect(ctx context.Context, req control.Connect) (control.Call, error) {
-	uri, streams, err := a.read(req)
-	if err != nil {
-		return control.Call{}, err
-	}
-	ready, cancel := context.WithTimeout(ctx, readyLimit)
-	defer cancel()
-	_ = a.until(ready, func() {}, func() bool { return a.current != nil }) // dial says why not
-	var c *call
-	fresh := false
-	a.do(func() {
-		if c, fresh, err = a.dial(uri, streams, req.IPv6); err == nil {
-			c.lend(control.Life(req))
-		}
-	})
-	if err != nil {
-		return control.Call{}, err
-	}
-	waited := a.until(ctx, func() {}, func() bool { return c.state != dialing })
-	var made control.Call
-	a.do(func() {
-		if waited != nil && fresh && c.state == dialing {
-			c.hangUp(errors.New("cancelled"))
-		}
-		if made, err = c.describe(), waited; c.state >= ending {
-			err = fmt.Errorf("call %s: %w", c.peer, c.failure)
-		}
-	})
-	return made, err
 }
 
 func (a *Agent) read(req control.Connect) (uri string, streams []*stream, err error) {
@@ -125,7 +92,7 @@ func (a *Agent) dial(uri string, streams []*stream, ipv6 bool) (c *call, fresh b
 		}
 	}
 	if a.current == nil {
-		return nil, false, errors.Join(errors.New("the agent has no link"), a.problem)
+		return nil, false, errors.Join(errors.New("the agent has no link"), cmp.Or(a.problem, errNoServerYet))
 	}
 	c.target, c.streams = uri, streams
 	for _, s := range streams {
@@ -276,7 +243,7 @@ func (c *call) rejected(t *attempt, res *sip.Response) {
 	case ended:
 		c.hangUp(errors.New("the call ended during the handover"))
 		c.failure = nil
-	case c.phone == nil && sipstack.Unanswered(res) && !t.reversible():
+	case c.phone == nil && sipstack.Unanswered(res) && (!t.reversible() || t.streams[0].reroute):
 		c.awaitServer(t)
 	default:
 		c.transferFailed(t, why)

@@ -10,6 +10,7 @@ import (
 	"github.com/trimplus/trimplus/internal/loop"
 	"github.com/trimplus/trimplus/internal/nat64"
 	"github.com/trimplus/trimplus/ue/internal/control"
+	"github.com/trimplus/trimplus/ue/internal/mediapath"
 	"github.com/trimplus/trimplus/ue/internal/reach"
 )
 
@@ -18,6 +19,8 @@ const (
 	// that comes after forgiveAfter starts the count anew.
 	maxStrikes   = 6
 	forgiveAfter = 10 * time.Minute
+	// maxMediaStrikes is lower, as a check that fails has disturbed no call.
+	maxMediaStrikes = 2
 )
 
 // link is what the agent knows of one of its links.
@@ -31,6 +34,8 @@ type link struct {
 	nat64 nat64.Prefix
 	// silent says that its last ping got no answer.
 	silent bool
+	// path is the last result of checking its media path.
+	path mediapath.Path
 	// probation runs while it is too new, or has failed too lately, to move to
 	// without need.
 	probation *loop.Timer
@@ -81,7 +86,7 @@ func (a *Agent) survey() {
 		for _, l := range a.links {
 			now := found[l.name]
 			if now.addr.IsValid() && !l.addr.IsValid() {
-				l.silent = false
+				l.silent, l.path = false, mediapath.Path{}
 				a.probate(l)
 			}
 			l.addr, l.err, l.ways, l.nat64 = now.addr, now.err, now.ways, now.nat64
@@ -89,7 +94,11 @@ func (a *Agent) survey() {
 		for _, acc := range a.accesses {
 			acc.outdated = slices.Contains(outdated, acc)
 			if l := a.link(acc.link); len(l.ways) > 0 {
-				acc.nat64 = l.nat64
+				if acc.nat64 != l.nat64 {
+					acc.nat64 = l.nat64
+					a.stopWatching(acc)
+					a.watchPath(acc)
+				}
 				a.updateWays(acc, l.ways)
 			}
 		}
@@ -141,17 +150,27 @@ func (a *Agent) strike(l *link) {
 	a.probate(l)
 }
 
+// passOver puts off the next try of a link that was not good enough to move to.
+func (a *Agent) passOver(l *link, why error) {
+	if errors.As(why, new(*mediapath.Failure)) {
+		l.strikes = min(l.strikes, maxMediaStrikes)
+	}
+	a.strike(l)
+}
+
 func (a *Agent) probate(l *link) {
 	l.probation.Stop()
 	l.probation = a.loop.After(a.file.Hysteresis<<min(max(l.strikes-1, 0), maxStrikes), a.nudge)
 }
 
 // ranked lists the links, best first: the one that the user chose, then in the
-// order of the survey, and the silent ones last.
+// order of the survey, then those without media, and the silent ones last.
 func (a *Agent) ranked() []string {
 	rank := func(name string) int {
 		switch {
 		case a.link(name).silent:
+			return 3
+		case a.link(name).path.Err != nil:
 			return 2
 		case name == a.chosen:
 			return 0
@@ -170,12 +189,15 @@ func (a *Agent) better() (*link, control.Reason) {
 	if a.current.outrun {
 		return now, control.Silent
 	}
-	if now.silent {
+	if why := control.Silent; now.silent || a.current.noMedia() != nil {
+		if !now.silent {
+			why = control.NoMedia
+		}
 		for _, name := range a.ranked() {
 			// Any link is worth a try, but not again and again.
 			l := a.link(name)
 			if l != now && l.addr.IsValid() && (!l.probation.Running() || time.Since(l.struck) > a.file.Hysteresis) {
-				return l, control.Silent
+				return l, why
 			}
 		}
 		return nil, ""
@@ -192,16 +214,18 @@ func (a *Agent) better() (*link, control.Reason) {
 }
 
 func (a *Agent) describeLink(l *link) control.Link {
-	d := control.Link{Name: l.name, State: control.Standby, Address: l.addr, Chosen: l.name == a.chosen}
+	d := control.Link{Name: l.name, State: control.Standby, Address: l.addr, Chosen: l.name == a.chosen, Path: describePath(l.path)}
 	active := a.current != nil && a.current.link == l.name
 	if active {
 		d.State, d.Address = control.Active, a.current.addr()
 	}
 	switch {
 	case l.err != nil && !active:
-		d.State, d.Problem = control.Unusable, errors.Unwrap(l.err).Error()
+		d.State, d.Problem, d.Path = control.Unusable, errors.Unwrap(l.err).Error(), nil
 	case l.silent:
 		d.Problem = errNoAnswer.Error()
+	case l.path.Err != nil:
+		d.Problem = "media cannot pass: " + l.path.Err.Error()
 	}
 	return d
 }

@@ -186,7 +186,7 @@ func (c *call) reachable(m *sdp.Media, via *access) error {
 	case addr.IsUnspecified():
 	case c.forbidden(addr) || addr == via.addr():
 		return errors.New("media may not be sent to that address")
-	case addr.Is4() != via.addr().Is4():
+	case !via.toward(addr).IsValid() && via.passage.path.Conn == nil:
 		return fmt.Errorf("%v cannot be reached from %v", addr, via.addr())
 	}
 	return nil

@@ -15,6 +15,7 @@ import (
 	"github.com/trimplus/trimplus/internal/dialog"
 	"github.com/trimplus/trimplus/internal/header"
 	"github.com/trimplus/trimplus/internal/loop"
+	"github.com/trimplus/trimplus/internal/probe"
 	"github.com/trimplus/trimplus/internal/sipstack"
 )
 
@@ -90,7 +91,7 @@ func (a *Agent) sendRegister(via *access, life time.Duration, done func(error)) 
 		req := r.dialog.Request(sip.REGISTER)
 		header.Add(req, "Contact", contact.String())
 		header.Add(req, "Expires", strconv.Itoa(int(life.Seconds())))
-		header.Add(req, "Supported", "path")
+		header.Add(req, "Supported", "path, "+probe.PathTag)
 		return req
 	}, func(res *sip.Response) {
 		if !res.IsProvisional() {

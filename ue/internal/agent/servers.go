@@ -8,7 +8,9 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
+	"github.com/trimplus/trimplus/internal/header"
 	"github.com/trimplus/trimplus/internal/loop"
+	"github.com/trimplus/trimplus/internal/probe"
 	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/internal/stagger"
 	"github.com/trimplus/trimplus/ue/internal/reach"
@@ -142,7 +144,9 @@ func (a *Agent) turnedAway(via *access, res *sip.Response) bool {
 func (a *Agent) options(via *access) *sip.Request {
 	d := a.newDialog(via, "sip:"+via.way.Server.Addr.String())
 	d.Routes = nil
-	return d.Request(sip.OPTIONS)
+	req := d.Request(sip.OPTIONS)
+	header.Add(req, "Supported", probe.PathTag)
+	return req
 }
 
 // compareServers races an access's way against the others.

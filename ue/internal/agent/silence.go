@@ -21,7 +21,10 @@ const (
 	quietLimit = 30 * time.Second
 )
 
-var errNoAnswer = errors.New("no server answers over it")
+var (
+	errNoAnswer     = errors.New("no server answers over it")
+	errLinksChanged = errors.New("the links changed")
+)
 
 // watchSilence finds out when the present link is up but carries nothing. It
 // asks the server only if packets stop coming, and there is somewhere else to go:
@@ -43,6 +46,9 @@ func (a *Agent) watchSilence() {
 			if on, last = a.current, a.trafficOn(a.current); on == nil {
 				choice = false
 				return
+			}
+			if m := on.passage.monitor; m != nil && last != before {
+				m.Used(last.in > before.in)
 			}
 			l := a.link(on.link)
 			l.silent = l.silent && last.in <= before.in
@@ -99,7 +105,7 @@ func (a *Agent) ping(ctx context.Context, via, present *access) error {
 			a.loop.Post(func() {
 				if !x.abandoned && x.out == out {
 					x.silence.Stop()
-					via.heard = via.heard || !sipstack.Unanswered(r)
+					a.heardOn(via, r)
 					a.deliver(via, x, r, func(r *sip.Response) { res = r })
 				}
 			})
@@ -113,7 +119,7 @@ func (a *Agent) ping(ctx context.Context, via, present *access) error {
 			a.compareServers(via) // or else a dead server would pass for a dead link
 		}
 	}, func() bool { return res != nil || via.gone || present.gone || via.outrun })
-	err := errors.New("the links changed")
+	err := errLinksChanged
 	a.do(func() {
 		switch x.abandon(); {
 		case res != nil && !sipstack.Unanswered(res):

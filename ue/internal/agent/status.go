@@ -29,6 +29,8 @@ func (a *Agent) Status(ctx context.Context) (control.Status, error) {
 		}
 		if a.problem != nil {
 			s.Problem = a.problem.Error()
+		} else if a.current != nil && a.current.noMedia() != nil {
+			s.Problem = a.current.noMedia().Error()
 		}
 		for _, l := range a.links {
 			s.Links = append(s.Links, a.describeLink(l))

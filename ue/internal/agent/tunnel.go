@@ -4,9 +4,12 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/trimplus/trimplus/internal/carrier"
 	"github.com/trimplus/trimplus/internal/sdp"
 	"github.com/trimplus/trimplus/internal/trimsdp"
 	"github.com/trimplus/trimplus/translator"
+	"github.com/trimplus/trimplus/ue/internal/control"
+	"github.com/trimplus/trimplus/ue/internal/mediapath"
 )
 
 // maxStandby bounds the links whose paths are kept proven.
@@ -19,41 +22,83 @@ func (c *call) tunnel(i int, s *stream) translator.Tunnel {
 	way, leads := c.way(s)
 	t := translator.Tunnel{
 		Binding: i, End: network, Key: string(c.key), PeerKey: peer.Key,
-		Wrap: peer.NAT || leads, History: peer.History, Fresh: peer.Fresh, Roam: peer.NAT || peer.Roam,
+		Wrap: peer.NAT || leads || way.carrier != nil, History: peer.History, Fresh: peer.Fresh, Roam: peer.NAT || peer.Roam,
 	}
 	if peer.Key != "" {
-		t.Ways = append([]translator.Way{way}, c.standby(s, way.Link)...)
+		t.Ways, t.PathMTU, t.Carrier = []translator.Way{way.Way}, way.size, way.carrier
+		for _, other := range c.standby(s, way.Link) {
+			t.Ways = append(t.Ways, other.Way)
+		}
 	}
 	return t
+}
+
+// tunnelWay is a way of a tunnel, with what its path calls for.
+type tunnelWay struct {
+	translator.Way
+	size    int
+	carrier *carrier.Conn
 }
 
 // way returns that of a stream's packets, and whether they lead its transfer by
 // a probe. When its link dies they do so at once, as even a look at the other
 // links has to wait for the kernel to finish with that one.
-func (c *call) way(s *stream) (way translator.Way, leads bool) {
-	through := func(acc *access) translator.Way {
-		return translator.Way{Link: acc.link, Local: acc.addr(), Remote: s.tunnel.At(acc.addr())}
-	}
+func (c *call) way(s *stream) (way tunnelWay, leads bool) {
 	via := s.access()
-	if to := s.ahead; to != nil && !to.gone && to != via && s.tunnel.Roam && through(to).Remote.IsValid() {
-		return through(to), true
+	if to := s.ahead; to != nil && !to.gone && to != via && s.tunnel.Roam && c.through(s, to).Remote.IsValid() {
+		return c.through(s, to), true
 	}
 	if via.died {
 		if others := c.standby(s, via.link); len(others) > 0 {
 			return others[0], true
 		}
 	}
-	return through(via), false
+	return c.through(s, via), false
+}
+
+// through returns a stream's way from an access. What is known of the path home says
+// nothing of a direct route.
+func (c *call) through(s *stream, acc *access) tunnelWay {
+	w := tunnelWay{Way: translator.Way{Link: acc.link, Local: acc.addr(), Remote: farEnd(s.tunnel, acc.addr(), acc.toward)}}
+	if c.route != control.Anchored || s.tunnel.Key == "" {
+		return w
+	}
+	if w.size, w.carrier = acc.passage.size(), acc.passage.path.Conn; w.carrier != nil {
+		w.Remote = farEnd(s.tunnel, acc.passage.path.Translator.Addr(), func(remote netip.Addr) netip.Addr { return remote })
+	}
+	return w
+}
+
+// farEnd returns where to send a peer's frames: to her address of the IP version of like,
+// or else toward her other one.
+func farEnd(peer trimsdp.Tunnel, like netip.Addr, toward func(netip.Addr) netip.Addr) netip.AddrPort {
+	if at := peer.At(like); at.IsValid() {
+		return at
+	}
+	for _, at := range peer.Addrs {
+		if at.IsValid() && toward(at.Addr()).IsValid() {
+			return netip.AddrPortFrom(toward(at.Addr()), at.Port())
+		}
+	}
+	return netip.AddrPort{}
 }
 
 // standby returns the ways that a probe could move a stream to, the best first.
-func (c *call) standby(s *stream, but string) (ways []translator.Way) {
+func (c *call) standby(s *stream, but string) (ways []tunnelWay) {
 	if !s.tunnel.Roam {
 		return nil
 	}
 	for _, name := range c.a.ranked() {
-		if l := c.a.link(name); name != but && l.addr.IsValid() && s.tunnel.At(l.addr).IsValid() && len(ways) < maxStandby {
-			ways = append(ways, translator.Way{Link: name, Local: l.addr, Remote: s.tunnel.At(l.addr)})
+		l := c.a.link(name)
+		if name == but || !l.addr.IsValid() || len(ways) == maxStandby {
+			continue
+		}
+		w := tunnelWay{Way: translator.Way{Link: name, Local: l.addr, Remote: farEnd(s.tunnel, l.addr, l.toward)}}
+		if c.a.home.Known() {
+			w.size = mediapath.BaseSize
+		}
+		if w.Remote.IsValid() {
+			ways = append(ways, w)
 		}
 	}
 	return ways
@@ -91,7 +136,9 @@ func (c *call) tunnelIn(m *sdp.Media) trimsdp.Tunnel {
 func (c *call) offerTunnels(d *sdp.Description, via *access) {
 	for _, granted := range c.granted.Tunnels {
 		if m, port := d.Stream(granted.Binding), granted.Local[0].Port(); m != nil && port != 0 {
-			t := trimsdp.Tunnel{Key: granted.Key}
+			s := c.streams[granted.Binding]
+			s.claim.described = s.outer(via)
+			t := trimsdp.Tunnel{Key: granted.Key, Outer: s.claim.described}
 			t.Add(netip.AddrPortFrom(via.addr(), port))
 			trimsdp.SetTunnel(m, t)
 		}

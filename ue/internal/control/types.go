@@ -50,6 +50,21 @@ type Link struct {
 	// Chosen says that the user asked for it, so that it stays until it fails.
 	Chosen  bool   `json:"chosen,omitempty"`
 	Problem string `json:"problem,omitempty"`
+	// Path is absent until media has been proven to pass over the link.
+	Path *Path `json:"path,omitempty"`
+}
+
+// Path describes the way of a link's media to the home translator, as last checked.
+type Path struct {
+	// Carrier is "udp", or "tcp" or "tls" where UDP is blocked.
+	Carrier string `json:"carrier"`
+	// Size is the largest IP packet that passes, up to 1500.
+	Size int `json:"size"`
+	// Tunnel says that media passes only in a tunnel, and Obstacle why.
+	Tunnel   bool   `json:"tunnel"`
+	Obstacle string `json:"obstacle,omitempty"`
+	// Outer is the address from which the translator sees the device's packets come.
+	Outer netip.Addr `json:"outer"`
 }
 
 // LinkState is what a link is good for.
@@ -158,6 +173,7 @@ const (
 	Preferred  Reason = "preferred"
 	LinkLost   Reason = "link_lost"
 	Silent     Reason = "silent"
+	NoMedia    Reason = "no_media"
 	NewAddress Reason = "new_address"
 	Resumed    Reason = "resumed"
 )

@@ -99,7 +99,7 @@ func (e *checkup) links(examine func(host netmon.Links, names []string) int) {
 	if e.linkCount = len(names); len(names) == 0 {
 		e.Note("links", exam.Problem, "connect one, or name it in links", "%v", reach.NoLinks(e.file))
 	} else if examine(host, names) == 0 {
-		e.Note("links", exam.Problem, "mend one of those above", "none reaches a server")
+		e.Note("links", exam.Problem, "mend one of those above", "none is of use")
 	}
 }
 
@@ -143,7 +143,8 @@ func (e *checkup) routes(host netmon.Links, names []string) (working int) {
 	return working
 }
 
-// servers finds a server that answers over each link, by the agent's own choice.
+// servers finds a server that answers over each link, by the agent's own choice, and
+// proves the link's media path.
 func (e *checkup) servers(ctx context.Context, host netmon.Links, names []string) (working int) {
 	directory := reach.New(e.file, host, quiet)
 	defer directory.Close()
@@ -153,7 +154,7 @@ func (e *checkup) servers(ctx context.Context, host netmon.Links, names []string
 	for _, name := range names {
 		if ways, err := directory.Ways(name); err != nil {
 			e.unusable(name, err)
-		} else if _, ok := e.server(ctx, ways); ok {
+		} else if way, ok := e.server(ctx, ways); ok && e.media(ctx, way, directory.NAT64(name)) {
 			working++
 		}
 	}

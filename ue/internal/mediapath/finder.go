@@ -37,8 +37,8 @@ type Access struct {
 	Dial func(ctx context.Context, relay sipstack.Endpoint) (net.Conn, error)
 }
 
-// reachable returns those of some addresses that a link reaches, as it does. Any of
-// its own IP version comes before the others, as Nearest has it.
+// reachable returns those of some addresses that a link reaches, as it does. A NAT64
+// is used only if none has the link's own IP version, as it is for a call's frames.
 func (a Access) reachable(all []netip.AddrPort) (found []netip.AddrPort) {
 	for _, native := range []bool{true, false} {
 		for _, at := range all {

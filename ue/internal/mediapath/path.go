@@ -120,15 +120,20 @@ func (f *Failure) Error() string {
 	return fmt.Sprintf("the translator at %v does not answer over UDP, and %v", f.Translators[0], f.Relay)
 }
 
-// Mend says what to do about it.
-func (f *Failure) Mend() string {
-	const atServer = `run 'trimplus check' at the server, and see that the pool is routed to it, and that its firewall and ` +
-		`forward policy pass UDP port 3478 and translator.ports`
+// MendAtServer is for a translator that UDP does not reach, through no fault of the access network's.
+const MendAtServer = "run 'trimplus check' at the server, and see that the pool is routed to it, and that its firewall and " +
+	"forward policy pass UDP port 3478 and translator.ports"
+
+// Mend says what to do about the Err of a Path.
+func Mend(err error) string {
+	var f *Failure
 	switch {
+	case !errors.As(err, &f):
+		return "see that the link still has its address"
 	case errors.Is(f.Relay, errBeyondRelay):
-		return atServer
+		return MendAtServer
 	case errors.Is(f.Relay, errNoRelay):
-		return `if this network blocks UDP, give the server a listener such as "tcp:ADDRESS:443"; otherwise ` + atServer
+		return `if this network blocks UDP, give the server a listener such as "tcp:ADDRESS:443"; otherwise ` + MendAtServer
 	}
-	return "log in if this network has a portal, or have it pass UDP port 3478 or TCP port 443; otherwise " + atServer
+	return "log in if this network has a portal, or have it pass UDP port 3478 or TCP port 443; otherwise " + MendAtServer
 }

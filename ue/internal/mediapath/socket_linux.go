@@ -10,15 +10,17 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trimplus/trimplus/internal/nat64"
 	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/internal/world"
 )
 
 // OnLink returns the access at an address of one of this host's interfaces. secure is
 // for tls: relays, and has the name that their certificates must show.
-func OnLink(link string, local netip.Addr, reach func(netip.Addr) netip.Addr, secure *tls.Config) Access {
+func OnLink(link string, local netip.Addr, prefix nat64.Prefix, secure *tls.Config) Access {
 	return Access{
-		Local: local, Reach: reach,
+		Local:  local,
+		Reach:  func(remote netip.Addr) netip.Addr { return prefix.Toward(local, remote) },
 		Listen: func() (world.UDPConn, error) { return listenUnfragmented(link, local) },
 		Dial: func(ctx context.Context, relay sipstack.Endpoint) (net.Conn, error) {
 			d := &net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(local, 0)), Control: world.NarrowOnLink(link)}

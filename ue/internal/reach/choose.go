@@ -10,6 +10,7 @@ import (
 
 	"github.com/trimplus/trimplus/internal/dialog"
 	"github.com/trimplus/trimplus/internal/header"
+	"github.com/trimplus/trimplus/internal/probe"
 	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/internal/stagger"
 	"github.com/trimplus/trimplus/internal/world"
@@ -39,6 +40,12 @@ func Choose(ctx context.Context, w world.World, file *settings.File, ways []Way)
 
 // Ping is Ask from a socket of its own.
 func Ping(ctx context.Context, w world.World, file *settings.File, way Way) error {
+	_, err := Options(ctx, w, file, way)
+	return err
+}
+
+// Options is Ping that returns the response, in which a server says where to check a media path.
+func Options(ctx context.Context, w world.World, file *settings.File, way Way) (*sip.Response, error) {
 	stack := sipstack.New(sipstack.Options{
 		World: w, Log: slog.New(slog.DiscardHandler), MaxConnections: 1, TLS: file.TLS(),
 		Handle: func(in *sipstack.Incoming) { in.Refuse(sip.StatusForbidden) },
@@ -47,19 +54,26 @@ func Ping(ctx context.Context, w world.World, file *settings.File, way Way) erro
 	// A connection, too, takes its address and its link from this listener.
 	local, err := stack.Listen(sipstack.Endpoint{Transport: sipstack.UDP, Addr: netip.AddrPortFrom(way.Source, 0)}, way.Link)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	identity, _ := header.ParseURI(file.Identity) // the file has been validated
-	return Ask(ctx, stack, way, way.Flow(local.Addr, identity.Host))
+	return options(ctx, stack, way, way.Flow(local.Addr, identity.Host))
 }
 
 // Ask sends OPTIONS by a way, and succeeds on any SIP response but 503. That a
 // connection opens proves nothing: a captive portal accepts them all.
 func Ask(ctx context.Context, stack *sipstack.Stack, way Way, flow sipstack.Flow) error {
+	_, err := options(ctx, stack, way, flow)
+	return err
+}
+
+func options(ctx context.Context, stack *sipstack.Stack, way Way, flow sipstack.Flow) (*sip.Response, error) {
 	uri := "sip:" + way.Server.Addr.String()
 	d := dialog.Start(header.Address{URI: "sip:anonymous@anonymous.invalid"}, header.Address{URI: uri}, uri, nil, flow)
 	responses := make(chan *sip.Response, 1)
-	out := stack.Request(d.Request(sip.OPTIONS), flow, func(res *sip.Response) {
+	req := d.Request(sip.OPTIONS)
+	header.Add(req, "Supported", probe.PathTag)
+	out := stack.Request(req, flow, func(res *sip.Response) {
 		select {
 		case responses <- res:
 		default:
@@ -69,10 +83,10 @@ func Ask(ctx context.Context, stack *sipstack.Stack, way Way, flow sipstack.Flow
 	select {
 	case res := <-responses:
 		if sipstack.Unanswered(res) || res.StatusCode == sip.StatusServiceUnavailable {
-			return sipstack.RefusalOf(res)
+			return nil, sipstack.RefusalOf(res)
 		}
-		return nil
+		return res, nil
 	case <-ctx.Done():
-		return context.Cause(ctx)
+		return nil, context.Cause(ctx)
 	}
 }
