@@ -27,17 +27,28 @@ type statics struct {
 func (s *statics) save(link netlink.Link) {
 	// What cannot be read is not put back, which is no reason to keep the link on.
 	addrs, _ := netlink.AddrList(link, netlink.FAMILY_V6)
-	routes, _ := netlink.RouteListFiltered(netlink.FAMILY_ALL, &netlink.Route{LinkIndex: link.Attrs().Index}, netlink.RT_FILTER_OIF|netlink.RT_FILTER_TABLE)
+	routes, _ := netlink.RouteListFiltered(netlink.FAMILY_ALL, &netlink.Route{}, netlink.RT_FILTER_TABLE)
 	addrs = slices.DeleteFunc(addrs, func(a netlink.Addr) bool { return a.Flags&unix.IFA_F_PERMANENT == 0 || !a.IP.IsGlobalUnicast() })
-	routes = slices.DeleteFunc(routes, func(r netlink.Route) bool { return r.Protocol != unix.RTPROT_BOOT && r.Protocol != unix.RTPROT_STATIC })
+	routes = slices.DeleteFunc(routes, func(r netlink.Route) bool {
+		return r.Protocol != unix.RTPROT_BOOT && r.Protocol != unix.RTPROT_STATIC || !onlyThrough(r, link.Attrs().Index)
+	})
 	// A gateway must have a route before a route can name it.
-	slices.SortStableFunc(routes, func(x, y netlink.Route) int { return cmp.Compare(len(x.Gw), len(y.Gw)) })
+	slices.SortStableFunc(routes, func(x, y netlink.Route) int { return cmp.Compare(len(x.Gw)+len(x.MultiPath), len(y.Gw)+len(y.MultiPath)) })
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.links == nil {
 		s.links = make(map[string]static)
 	}
 	s.links[link.Attrs().Name] = static{addrs, routes}
+}
+
+// onlyThrough reports whether a route ends with a link. One that has a next hop
+// elsewhere stays, and the kernel revives the others by itself.
+func onlyThrough(r netlink.Route, link int) bool {
+	if len(r.MultiPath) == 0 {
+		return r.LinkIndex == link
+	}
+	return !slices.ContainsFunc(r.MultiPath, func(hop *netlink.NexthopInfo) bool { return hop.LinkIndex != link })
 }
 
 func (s *statics) take(name string) static {
@@ -76,6 +87,9 @@ func (n *Netlink) Reconfigure(name string) {
 	}
 	for _, r := range saved.routes {
 		r.Flags &= unix.RTNH_F_ONLINK
+		for _, hop := range r.MultiPath {
+			hop.Flags &= unix.RTNH_F_ONLINK
+		}
 		_ = netlink.RouteAppend(&r)
 	}
 }
