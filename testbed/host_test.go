@@ -75,6 +75,9 @@ func TestBothEndsOfAnIdleConnectionAreReset(t *testing.T) {
 	alices, bobs = l.idleWithBob()
 	l.must(l.agent.Stop(nstest.Patience))
 	l.wantReset(alices, bobs)
+	if log := l.agent.Stderr(); strings.Contains(log, "level=ERROR") {
+		t.Errorf("a clean stop logs an error:\n%s", log)
+	}
 }
 
 func TestDoctorGivesTheRuleThatOpensABlockedPort(t *testing.T) {

@@ -256,10 +256,10 @@ func (d *Device) Close() (err error) {
 	if d.applications != nil {
 		d.applications.endAll()
 	}
-	d.tun.Stop() // first, as a repair may need applying
+	d.tun.Unwatch() // first, as a repair may need applying
 	d.applying.Lock()
 	open := d.shut(func() {
-		if d.tap != nil {
+		if d.tun.Stop(); d.tap != nil {
 			err = d.tap.Close()
 		}
 	})

@@ -25,7 +25,9 @@ import (
 const (
 	// patience allows for a firewall that asks a program about each packet. The
 	// kernel's own has decided by the time that a packet has been sent.
-	patience = 250 * time.Millisecond
+	patience = 100 * time.Millisecond
+	// answerPatience allows for a busy reader of the TUN device.
+	answerPatience = 500 * time.Millisecond
 	// batch is how many packets are sent before their copies are read, which keeps
 	// the raw socket from overflowing.
 	batch = 64
@@ -94,7 +96,7 @@ func (r *Round) Run(inject func([]packet.Packet) (failed int)) (blocked []uint16
 // awaitAnswers keeps the round open until its SYNs have been answered, so that
 // the answers are not taken for an application's packets.
 func (r *Round) awaitAnswers(n int) {
-	timeout := time.After(patience)
+	timeout := time.After(answerPatience)
 	for range n {
 		select {
 		case <-r.answers:

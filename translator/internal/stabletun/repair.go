@@ -32,7 +32,7 @@ type damage struct {
 	repair func() error
 }
 
-// Watch repairs the device from now until Stop. It calls replaced, in the
+// Watch repairs the device from now until Unwatch. It calls replaced, in the
 // namespace, after it has made a new device.
 func (i *Interface) Watch(replaced func()) {
 	i.watching.Go(func() {
@@ -45,7 +45,7 @@ func (i *Interface) Watch(replaced func()) {
 				retry = time.After(repairInterval)
 			}
 			select {
-			case <-i.life.Done():
+			case <-i.watch.Done():
 				return
 			case <-changed:
 			case <-retry:

@@ -45,16 +45,17 @@ type Interface struct {
 	fault   atomic.Pointer[error]
 	repairs atomic.Uint64
 
-	changes  *netmon.Netlink
-	life     context.Context
-	stop     context.CancelFunc
-	watching sync.WaitGroup
+	changes       *netmon.Netlink
+	life, watch   context.Context
+	stop, unwatch context.CancelFunc
+	watching      sync.WaitGroup
 }
 
 // Open makes the device. The calling thread must be in the namespace.
 func Open(c Config) (_ *Interface, err error) {
 	i := &Interface{config: c, replaced: make(chan struct{}), pinned: map[netip.Addr]int{}}
 	i.life, i.stop = context.WithCancel(context.Background())
+	i.watch, i.unwatch = context.WithCancel(i.life)
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, i.Close())
@@ -141,15 +142,22 @@ func (i *Interface) Overflows() uint64 {
 	return device.Overflows(i.config.Namespace)
 }
 
-// Stop ends the watch, and makes every receiver return an error.
-func (i *Interface) Stop() {
-	if i == nil {
-		return
+// Unwatch ends the repairs, and waits for one that is under way.
+func (i *Interface) Unwatch() {
+	if i != nil {
+		i.unwatch()
+		i.watching.Wait()
 	}
-	i.stop()
-	i.watching.Wait()
-	device, _ := i.current()
-	device.Stop()
+}
+
+// Stop ends the repairs, and makes every receiver return an error.
+func (i *Interface) Stop() {
+	if i != nil {
+		i.Unwatch()
+		i.stop()
+		device, _ := i.current()
+		device.Stop()
+	}
 }
 
 // Close removes the device, if there is one.

@@ -5,6 +5,8 @@ import (
 	"os"
 	"slices"
 	"strings"
+
+	"github.com/google/nftables"
 )
 
 // maxMultiport is the most ports in one rule of iptables, and so of ufw.
@@ -16,16 +18,16 @@ func advise(o opening) string {
 	all := chains()
 	var commands []string
 	for _, c := range all {
-		if !c.mayDrop(o.ipv6) {
+		if !mayDrop(c, o.ipv6) {
 			continue
 		}
 		var command string
 		switch {
-		case c.table == "firewalld":
+		case c.Table.Name == "firewalld":
 			command = o.forFirewalld()
-		case !c.ofIptables():
+		case !ofIptables(c):
 			command = o.forNftables(c)
-		case slices.ContainsFunc(all, func(other chain) bool { return strings.HasPrefix(other.name, "ufw") }):
+		case slices.ContainsFunc(all, func(other *nftables.Chain) bool { return strings.HasPrefix(other.Name, "ufw") }):
 			command = o.forUFW()
 		default:
 			command = o.forIptables()
@@ -56,12 +58,12 @@ func (o opening) forFirewalld() string {
 	return "firewall-cmd --permanent --zone=trusted --change-interface=" + o.link + " && firewall-cmd --reload"
 }
 
-func (o opening) forNftables(c chain) string {
+func (o opening) forNftables(c *nftables.Chain) string {
 	ports := join(o.ports, ", ")
 	if len(o.ports) > 1 {
 		ports = "'{ " + ports + " }'"
 	}
-	return fmt.Sprintf("nft insert rule %s %s %s iifname %s %s dport %s accept", families[c.family], c.table, c.name, o.link, o.protocol, ports)
+	return fmt.Sprintf("nft insert rule %s %s %s iifname %s %s dport %s accept", families[c.Table.Family], c.Table.Name, c.Name, o.link, o.protocol, ports)
 }
 
 func (o opening) forIptables() string {
