@@ -26,6 +26,8 @@ const (
 	retryAfter   = time.Second
 	// maxAddresses bounds what is kept of an answer, for each IP version.
 	maxAddresses = 4
+	// maxSolicitations is how often a network's routers are asked (RFC 4861 6.3.7).
+	maxSolicitations = 3
 )
 
 // answers has the addresses of names.
@@ -40,8 +42,12 @@ type link struct {
 	failures map[string]error
 	// proven has the last answers that worked on it, on whichever network.
 	proven answers
-	// discovered is the NAT64 prefix that its resolvers last showed.
+	// discovered is the NAT64 prefix that its resolvers last showed, and confirmed
+	// says that those of its present network did.
 	discovered nat64.Prefix
+	confirmed  bool
+	// searches counts the rounds that have looked for a prefix on its present network.
+	searches int
 
 	// cancel ends the round of look-ups that is under way, if one is.
 	cancel func()
@@ -57,6 +63,9 @@ func (l *link) prefix() nat64.Prefix {
 	}
 	return l.discovered
 }
+
+// lacksPrefix reports whether the link has no way to IPv4 hosts, though it might get one.
+func (l *link) lacksPrefix() bool { return l.Default6 && !l.Default4 && !l.prefix().IsValid() }
 
 func (l *link) stopLookup() {
 	if l.cancel != nil {
@@ -80,9 +89,10 @@ func (d *Directory) update(l *link, now netmon.Interface, sleeps int) {
 	if moved {
 		clear(l.answers)
 		clear(l.failures)
+		l.confirmed = false
 	}
 	if moved || was.Default4 != now.Default4 || was.Default6 != now.Default6 || !slices.Equal(was.Addrs, now.Addrs) || !slices.Equal(was.Resolvers, now.Resolvers) {
-		l.pause = 0
+		l.pause, l.searches = 0, 0
 		d.startLookup(l)
 	}
 }
@@ -114,7 +124,10 @@ func (d *Directory) startLookup(l *link) {
 		l.next = nil
 		return
 	}
-	solicit := discover && len(l.Resolvers) == 0 && !l.NAT64.IsValid() && l.pause <= 2*retryAfter // three times, as RFC 4861 6.3.7 has it
+	solicit := discover && len(l.Resolvers) == 0 && !l.NAT64.IsValid() && l.searches < maxSolicitations
+	if discover {
+		l.searches++
+	}
 	round, cancel := context.WithCancel(d.ctx)
 	l.cancel = cancel
 	// record drops what comes after the round has been replaced.
@@ -161,9 +174,12 @@ func (d *Directory) resolve(ctx context.Context, link, name string) ([]netip.Add
 func (d *Directory) endLookup(l *link, failed bool) {
 	l.stopLookup()
 	wait := refreshAfter
-	if l.ended = time.Now(); failed {
+	// One lost packet would look like a network without NAT64.
+	if l.ended = time.Now(); failed || l.lacksPrefix() && l.searches < maxSolicitations {
 		l.pause = min(max(2*l.pause, retryAfter), refreshAfter)
 		wait = l.pause
+	} else {
+		l.pause = 0
 	}
 	var next *time.Timer
 	next = time.AfterFunc(wait, func() {
@@ -181,8 +197,12 @@ func (d *Directory) notePrefix(l *link, addrs []netip.Addr, err error) bool {
 	if err != nil && !errors.Is(err, netmon.ErrNoSuchName) {
 		return false
 	}
+	prefix, found := nat64.Discover(addrs)
+	if !found && l.confirmed { // calls depend on it, and the answer may be another link's, by way of a stub
+		return true
+	}
+	l.confirmed = found
 	// Of several prefixes, the one in use stays.
-	prefix, _ := nat64.Discover(addrs)
 	if prefix != l.discovered && !slices.ContainsFunc(addrs, l.discovered.Net().Contains) {
 		d.log.Info("NAT64 prefix", "link", l.Name, "prefix", prefix.Net())
 		l.discovered = prefix
@@ -208,7 +228,6 @@ func (d *Directory) noteAnswer(l *link, name string, addrs []netip.Addr, err err
 	delete(l.failures, name)
 	if d.latest[name] = d.native(usable); !slices.Equal(usable, l.answers[name]) {
 		l.answers[name] = usable
-		l.pause = 0
 		d.announce()
 	}
 	return true
@@ -253,7 +272,11 @@ func (d *Directory) Await(ctx context.Context) {
 		time.Sleep(poll)
 		d.Survey() // an advertisement may have come
 		d.mu.Lock()
-		busy = slices.ContainsFunc(d.order, func(name string) bool { return d.links[name].cancel != nil })
+		busy = slices.ContainsFunc(d.order, func(name string) bool {
+			l := d.links[name]
+			// A router may take a moment to answer the first solicitation.
+			return l.cancel != nil || l.lacksPrefix() && l.searches == 1
+		})
 		d.mu.Unlock()
 	}
 }
