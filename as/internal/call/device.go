@@ -33,7 +33,7 @@ func (c *Call) identifyDevices() {
 		if l.device.ID != "" || l.party.trusted || !c.waitsFor(l) {
 			continue
 		}
-		for _, r := range c.registrations(l) {
+		for _, r := range c.env.Registrar.Registrations(l.party.subscriber) {
 			if r.URI == l.Target && r.Flows[0].Remote.Addr() == l.Flow.Remote.Addr() {
 				l.device = device{r.Device, r.CallID}
 			}
@@ -41,16 +41,9 @@ func (c *Call) identifyDevices() {
 	}
 }
 
-func (c *Call) registrations(l *leg) []Registration {
-	if c.env.Registrar == nil {
-		return nil
-	}
-	return c.env.Registrar.Registrations(l.party.subscriber)
-}
-
 // registration returns where a leg's device is registered now, if it is.
 func (c *Call) registration(l *leg) (Registration, bool) {
-	all := c.registrations(l)
+	all := c.env.Registrar.Registrations(l.party.subscriber)
 	if i := slices.IndexFunc(all, func(r Registration) bool { return r.Device == l.device.ID }); i >= 0 {
 		return all[i], true
 	}
