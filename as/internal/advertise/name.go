@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// Refresh is how often a name is looked up. Dynamic DNS records often last a minute.
-const Refresh = 30 * time.Second
+// Refresh is how often a name is looked up. No media passes between a change and the next look.
+const Refresh = 10 * time.Second
 
 // Name is an advertised name, whose address may change.
 type Name struct {
