@@ -1,7 +1,8 @@
 # Debian packages that the tests run against, and those that rebuild the eBPF objects.
 PACKAGES := gcc libc6-dev iproute2 ethtool util-linux iperf iperf3 nftables tayga rtpengine-daemon \
 	sip-tester baresip-core tshark chromium prometheus kamailio kamailio-ims-modules kamailio-presence-modules \
-	redis-server protobuf-compiler clang llvm libbpf-dev linux-libc-dev
+	redis-server openssh-server openssh-client iptables dbus-daemon \
+	protobuf-compiler clang llvm libbpf-dev linux-libc-dev
 
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
@@ -15,7 +16,7 @@ VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null | s
 # The tests make network namespaces and load eBPF programs.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,-exec 'sudo -E')
 
-.PHONY: build package package-check test packages lint generated
+.PHONY: build package package-check guest-test test packages lint generated
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o trimplus ./cmd/trimplus
@@ -25,8 +26,14 @@ package:
 
 # It takes minutes, and so is no part of test.
 package-check: package
-	@.ci/install systemd strace groff-base curl procps iproute2 iperf3
+	@.ci/install systemd lintian strace groff-base curl procps iproute2 iperf3
 	$(if $(AS_ROOT),sudo -E PATH="$$PATH") cmd/trimplus/packaging/check.sh dist/trimplus_*_$$(dpkg --print-architecture).deb
+
+# Boots Debian in QEMU and follows the manual there; KERNELS and PARTS choose less than all.
+guest-test: ARCHES := amd64
+guest-test: package
+	@.ci/install qemu-system-x86 mmdebstrap e2fsprogs openssh-client iproute2 iperf3 socat jq
+	$(if $(AS_ROOT),sudo -E) cmd/trimplus/packaging/guest/run.sh dist/trimplus_*_amd64.deb dist/trimplus-linux-$$(go env GOHOSTARCH)
 
 # The scenarios move real packets in real time, and the race detector makes each
 # process several times slower. So one of each kind runs with it, and the rest without.
