@@ -9,7 +9,9 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"os/user"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -21,8 +23,9 @@ const (
 	// leastSSHWrite makes each write several segments of the full size, which
 	// are the ones that a narrow hop drops.
 	leastSSHWrite = 8 << 10
-	// The server runs as this user, who logs in too. Every system has her.
-	sshUser, sshUID = "nobody", 65534
+	// The server runs as this user, who logs in too. The user nobody will not do,
+	// because systemd reports that account as locked.
+	sshUser = "daemon"
 )
 
 // sshdConfig lets the client's key reach the loopback address, and do nothing else.
@@ -43,6 +46,8 @@ type ssh struct {
 	client, server string
 	// dir holds the keys, and the server's configuration.
 	dir string
+	// identity makes a process sshUser.
+	identity syscall.SysProcAttr
 }
 
 func newSSH(hosts [2]*network.Host) (*ssh, error) {
@@ -63,12 +68,37 @@ func newSSH(hosts [2]*network.Host) (*ssh, error) {
 	hostKey, unread := os.ReadFile(s.file("host.pub"))
 	err = errors.Join(err, unread,
 		os.WriteFile(s.file("known_hosts"), append([]byte("* "), hostKey...), 0o600),
-		os.WriteFile(s.file("sshd_config"), fmt.Appendf(nil, sshdConfig, dir), 0o600))
+		os.WriteFile(s.file("sshd_config"), fmt.Appendf(nil, sshdConfig, dir), 0o600), s.chooseIdentity())
 	if err != nil {
 		s.close()
 		return nil, err
 	}
 	return s, nil
+}
+
+// chooseIdentity finds a way for the server to be sshUser, and to read its files.
+// It cannot be root: sshd then needs a second user to drop to, and an unprivileged
+// testbed has only one. There it gets a user namespace in which we are sshUser.
+func (s *ssh) chooseIdentity() error {
+	account, err := user.Lookup(sshUser)
+	if err != nil {
+		return fmt.Errorf("sshd needs an account to run as: %w", err)
+	}
+	uid, _ := strconv.Atoi(account.Uid) // on Linux they are numbers
+	gid, _ := strconv.Atoi(account.Gid)
+	if os.Chown(s.dir, uid, gid) != nil {
+		s.identity = syscall.SysProcAttr{
+			Cloneflags:  syscall.CLONE_NEWUSER,
+			UidMappings: []syscall.SysProcIDMap{{ContainerID: uid, HostID: os.Geteuid(), Size: 1}},
+			GidMappings: []syscall.SysProcIDMap{{ContainerID: gid, HostID: os.Getegid(), Size: 1}},
+		}
+		return nil
+	}
+	s.identity.Credential = &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
+	for _, name := range []string{"host", "client.pub", "sshd_config"} {
+		err = errors.Join(err, os.Chown(s.file(name), uid, gid))
+	}
+	return err
 }
 
 func (s *ssh) file(name string) string { return filepath.Join(s.dir, name) }
@@ -126,9 +156,7 @@ func (s *ssh) startClient(to netip.AddrPort, exit net.Addr) (*program, error) {
 	return &program{ours, p}, nil
 }
 
-// startServer hands a connection to sshd, as inetd would. An sshd that takes
-// itself for root needs a second user to drop to, which an unprivileged testbed
-// does not have. So it gets a user namespace in which we are sshUser.
+// startServer hands a connection to sshd, as inetd would.
 func (s *ssh) startServer(conn *net.TCPConn) (*program, error) {
 	defer conn.Close()
 	socket, err := conn.File()
@@ -138,14 +166,10 @@ func (s *ssh) startServer(conn *net.TCPConn) (*program, error) {
 	defer socket.Close()
 	cmd := exec.Command(s.server, "-i", "-e", "-f", s.file("sshd_config"))
 	cmd.Stdin, cmd.Stdout = socket, socket
-	cmd.SysProcAttr = &syscall.SysProcAttr{
-		Cloneflags:  syscall.CLONE_NEWUSER,
-		UidMappings: []syscall.SysProcIDMap{{ContainerID: sshUID, HostID: os.Geteuid(), Size: 1}},
-		GidMappings: []syscall.SysProcIDMap{{ContainerID: sshUID, HostID: os.Getegid(), Size: 1}},
-	}
+	cmd.SysProcAttr = new(s.identity)
 	p, err := s.hosts[Server].Start(cmd)
 	if err != nil {
-		return nil, fmt.Errorf("start sshd in a user namespace: %w", err)
+		return nil, fmt.Errorf("start sshd as %s: %w", sshUser, err)
 	}
 	return &program{process: p}, nil
 }
