@@ -476,3 +476,28 @@ func TestConfinedConnectionsLeavePortsForCalls(t *testing.T) {
 	l.awaitDrops(l.gateway, "connection_limit", 1)
 	l.call(l.gateway, between(Datagram, at(1, v4, 4000), at(2, v4, 5000)))
 }
+
+func TestARealmOnOwnAddressKeepsToItsLink(t *testing.T) {
+	onEachPath(t, func(l *lab, path Datapath) {
+		l.home.Run("ip route add 10.77.1.0/24 dev link1 table 7")
+		before := l.settings()
+		other := netip.MustParseAddr("10.77.2.1")
+		l.open(GatewayConfig{
+			Pool: []netip.Prefix{netip.PrefixFrom(other, 32)}, Datapath: path,
+			Realms: []Realm{{Pool: sharing(path).Pool[:1], Link: "link1", Table: 7}},
+		})
+		b := between(Datagram, at(1, v4, 4000), at(2, v4, 5000))
+		b.Ends[0].Realm = 1
+		c := l.call(l.gateway, b)
+		near, far := l.left.UDP(at(1, v4, 4000)), l.right.UDP(at(2, v4, 5000))
+		l.send(far, c.local(0, 0), "through the wrong link")
+		l.exchange(near, c.local(0, 0), far, "through the right one")
+		if drops := l.status(l.gateway).Drops; len(drops) > 0 {
+			l.Errorf("the translator got a packet from the other realm: %v", drops)
+		}
+		// The realm's table has no route to the right host, but is not for the host's own packets.
+		l.exchange(far, ownAt(v4, 53), l.home.UDP(ownAt(v4, 53)), "a service")
+		l.check(l.gateway.Close())
+		l.wantSettings(before)
+	})
+}
