@@ -16,11 +16,11 @@ import (
 	"time"
 
 	"golang.org/x/net/icmp"
+	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
 	"github.com/trimplus/trimplus/internal/nstest"
-	"github.com/trimplus/trimplus/translator/internal/host"
 	"github.com/trimplus/trimplus/translator/internal/packet"
 )
 
@@ -197,7 +197,7 @@ func TestTheHostKeepsItsPortsAndPackets(t *testing.T) {
 			if err := l.home.Try(func() error { _, err := net.Listen("tcp", c.local(0, 0).String()); return err }); !errors.Is(err, syscall.EADDRINUSE) {
 				l.Errorf("binding a call's port: %v", err)
 			}
-			l.left.Run("ping -c1 -s3000 " + own[v].String())
+			l.ping(own[v])
 			// ICMP errors for the host's own sockets, and from its closed ports.
 			l.wantRefused(l.home.Dial("udp", ownAt(v, 7000), at(2, v, 9)))
 			l.wantRefused(l.left.Dial("udp", anywhere, ownAt(v, 9)))
@@ -215,6 +215,26 @@ func TestTheHostKeepsItsPortsAndPackets(t *testing.T) {
 		if drops := l.status(l.gateway).Drops; len(drops) > 0 {
 			l.Errorf("the translator was sent packets of the host's: %v", drops)
 		}
+	})
+}
+
+// ping demands the answer to an echo request of several fragments from the left host.
+func (l *lab) ping(to netip.Addr) {
+	l.Helper()
+	v := version(to)
+	request, reply := [2]icmp.Type{ipv4.ICMPTypeEcho, ipv6.ICMPTypeEchoRequest}[v], [2]byte{0, 129}[v]
+	l.left.Do(func() error {
+		c, err := icmp.ListenPacket([2]string{"ip4:icmp", "ip6:ipv6-icmp"}[v], at(1, v, 0).Addr().String())
+		if err != nil {
+			return err
+		}
+		defer c.Close()
+		b, _ := (&icmp.Message{Type: request, Body: &icmp.Echo{Data: []byte(fragmented)}}).Marshal(nil) // an echo always can be
+		_, err = c.WriteTo(b, &net.IPAddr{IP: to.AsSlice()})
+		for err = errors.Join(err, c.SetDeadline(time.Now().Add(nstest.Patience))); err == nil && b[0] != reply; {
+			_, _, err = c.ReadFrom(b)
+		}
+		return err
 	})
 }
 
@@ -371,11 +391,14 @@ func TestSharingIsRepairedAndMakesNoRouter(t *testing.T) {
 		near, far := l.left.UDP(at(1, v, 4000)), l.right.UDP(at(2, v, 5000))
 		l.send(near, at(2, v, 5000), "in transit")
 		l.exchange(near, c.local(0, 0), far, "translated")
+		rules := l.home.Run("ip rule") + l.home.Run("ip -6 rule")
 		l.home.Run("nft flush ruleset")
-		l.home.Run([]string{"ip rule del table 29810", "ip -6 rule del table 29810"}[v])
-		l.check(l.gateway.namespace.Do(func() error { _, err := l.gateway.tenancy.ports.Repair(host.Transit{}); return err }))
+		l.home.Run([]string{"ip rule del iif lo table 29810", "ip -6 rule del table 29810"}[v])
+		l.await("the repair", func() bool {
+			return strings.Contains(l.home.Run("nft list ruleset"), fmt.Sprint(c.local(0, 0).Addr(), " . udp . ", c.local(0, 0).Port())) &&
+				l.home.Run("ip rule")+l.home.Run("ip -6 rule") == rules
+		})
 		l.exchange(near, c.local(0, 0), far, "after a firewall's reload")
-		l.await("transit to be refused again", func() bool { return strings.Contains(l.home.Run("nft list ruleset"), "oifname") })
 	}
 	// Another program makes the host a router, which it then stays.
 	l.home.Sysctl("net/ipv4/ip_forward", "1")

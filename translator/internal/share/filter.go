@@ -63,7 +63,8 @@ func (f *filter) hangUp() {
 // set returns the set of the ports of an IP version: address . protocol . port.
 func (f *filter) set(v ipVersion) *nftables.Set {
 	key := nftables.MustConcatSetType(v.addressType, nftables.TypeInetProto, nftables.TypeInetService)
-	return &nftables.Set{Table: f.table, Name: v.set, KeyType: key}
+	// Without an ID the library would draw one from a counter that has no lock.
+	return &nftables.Set{Table: f.table, ID: uint32(v.family), Name: v.set, KeyType: key}
 }
 
 // key pads each field of a concatenation to four bytes.
