@@ -3,7 +3,6 @@ package engine
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"slices"
 	"time"
@@ -33,7 +32,6 @@ func (w *world) expect(ctx context.Context, n *node, step scenario.Step) error {
 	err := until(ctx, cmp.Or(step.Within, patience), func() error { return e.look(ctx) })
 	took := time.Since(began)
 	if err == nil {
-		n.settleOn(e.link)
 		err = e.hold(ctx)
 	}
 	if err == nil {
@@ -42,6 +40,10 @@ func (w *world) expect(ctx context.Context, n *node, step scenario.Step) error {
 	if err == nil {
 		// The traffic must have come by this path, not by one that the agent has since fled to.
 		err = e.look(ctx)
+	}
+	// Later steps start from where the agent is, whether that was expected or not.
+	if s, _ := n.agentStatus(ctx); slices.Contains(n.spec.LinkNames(), s.Link) {
+		n.settleOn(n.linkNamed(s.Link))
 	}
 	name := n.Name + " on " + e.link.Name
 	if step.Carrier != "" {
@@ -70,17 +72,12 @@ func (e *expectation) look(ctx context.Context) error {
 		}
 		return fmt.Errorf("it is on %s. %s", cmp.Or(s.Link, "no link"), problem)
 	}
-	var link struct {
-		Path struct {
-			Carrier scenario.Carrier
-			Size    int
-		}
+	path := s.Links[i].Path
+	if path == nil {
+		return fmt.Errorf("it has proven no media path there. %s", s.Links[i].Problem)
 	}
-	text, _ := json.Marshal(s.Links[i])
-	_ = json.Unmarshal(text, &link)
-	path := link.Path
-	e.seen = fmt.Sprintf("a path of %d bytes over %s", path.Size, cmp.Or(path.Carrier, "nothing"))
-	if e.Carrier != "" && path.Carrier != e.Carrier || e.MaxSize != 0 && (path.Size == 0 || path.Size > e.MaxSize) {
+	e.seen = fmt.Sprintf("a path of %d bytes over %s", path.Size, path.Carrier)
+	if e.Carrier != "" && string(path.Carrier) != string(e.Carrier) || e.MaxSize != 0 && path.Size > e.MaxSize {
 		return fmt.Errorf("it has %s", e.seen)
 	}
 	return nil
