@@ -209,6 +209,18 @@ func TestNameThatDoesNotResolveIsNamedAndTriedAgain(t *testing.T) {
 	})
 }
 
+func TestAnswerThatComesLateJoinsTheRace(t *testing.T) {
+	for _, delay := range []time.Duration{100 * time.Millisecond, time.Second} {
+		bare(t, `servers = ["udp:10.99.0.1", "udp:sip.home.test"]`, func(_ *lab, d *device) {
+			d.links.Plug("wifi", simnet.Link{Addrs: addrs(wifi), Resolver: func(context.Context, string) ([]netip.Addr, error) {
+				time.Sleep(delay)
+				return addrs(server4), nil
+			}})
+			d.on(delay+700*time.Millisecond, "wifi", "")
+		})
+	}
+}
+
 func TestLastAnswerOutlivesDeadAndLyingResolvers(t *testing.T) {
 	bare(t, byName, func(l *lab, d *device) {
 		d.links.Plug("home", simnet.Link{Addrs: addrs(wifi), Resolver: resolving(server4).lookUp})

@@ -42,6 +42,8 @@ type failover struct {
 	ways []reach.Way
 	// heard says that some request has had a response.
 	heard bool
+	// suspect says that a request has waited too long, and nothing has been delivered since.
+	suspect bool
 	// moved says that the server's name or the NAT64 prefix has come to lead elsewhere.
 	moved bool
 	// outrun says that a way from another address has won, which takes a new access.
@@ -81,21 +83,22 @@ func (a *Agent) updateWays(acc *access, ways []reach.Way) {
 		acc.way = ways[i]
 	}
 	acc.ways, acc.moved = ways, (acc.moved || fresh) && (i < 0 || i > 0 && ways[i].Stale)
-	if fresh && acc.comparing != nil {
-		acc.comparing()
+	if fresh && (acc.comparing != nil || acc.suspect) {
+		if acc.comparing != nil {
+			acc.comparing()
+		}
 		a.compareServers(acc)
 	}
 }
 
-// track lets a request start a comparison, and be sent again after a change.
+// track lets a request start a comparison, and be sent again after a change. It
+// does so even with one way, since a look-up may yet bring another.
 func (a *Agent) track(via *access, x *exchange) {
-	if !via.hasChoice() {
-		return
-	}
 	via.exchanges = append(slices.DeleteFunc(via.exchanges, func(y *exchange) bool { return y == x || y.over || y.abandoned }), x)
 	var suspect func()
 	suspect = func() {
 		if !via.gone {
+			via.suspect = true
 			a.directory.Doubt(via.link)
 			a.compareServers(via)
 			x.silence = a.loop.After(compareLimit+suspectAfter, suspect)
@@ -112,10 +115,10 @@ func (a *Agent) track(via *access, x *exchange) {
 // refused connection, waits until the other ways have been tried.
 func (a *Agent) deliver(via *access, x *exchange, res *sip.Response, respond func(*sip.Response)) {
 	pass := func() {
-		x.over, x.failure = x.over || !res.IsProvisional(), nil
+		x.over, x.failure, via.suspect = x.over || !res.IsProvisional(), nil, false
 		respond(res)
 	}
-	if !sipstack.Unanswered(res) || res.StatusCode != sip.StatusServiceUnavailable || !slices.Contains(via.exchanges, x) {
+	if !sipstack.Unanswered(res) || res.StatusCode != sip.StatusServiceUnavailable {
 		pass()
 		return
 	}
