@@ -61,6 +61,10 @@ func (c *Call) vet(m *sdp.Media, from *party, realm uint8) error {
 		return errors.New("a range of ports cannot be anchored")
 	case m.Addr.Addr().IsUnspecified():
 		return nil
+	case routable(trimsdp.TunnelOf(m).Outer):
+		// Nothing is sent to this address. Behind a NAT64 it is of an IP version that we may
+		// lack, and behind a NAT it may be the same as one of ours.
+		return nil
 	}
 	addrs := append(make([]netip.AddrPort, 0, 2), m.Addr)
 	if rtcp := m.RTCP(); rtcp.IsValid() {

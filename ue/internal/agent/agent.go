@@ -160,6 +160,7 @@ func (a *Agent) settle() {
 	a.retireUnused()
 	a.watchServers()
 	a.keepFlowsOpen()
+	a.scoutLinks()
 	a.watchers = slices.DeleteFunc(a.watchers, func(done func() bool) bool { return done() })
 }
 

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/fnv"
 	"net/netip"
 	"slices"
 	"time"
@@ -132,19 +131,9 @@ func (a *Agent) alias(peer string, prefix netip.Prefix) netip.Addr {
 	if i := slices.IndexFunc(a.calls, func(c *call) bool { return c.peer == peer && prefix.Contains(c.alias) }); i >= 0 {
 		return a.calls[i].alias
 	}
-	name := fnv.New32a()
-	name.Write([]byte(peer))
-	// The first address names the network, the second is ours, the last is broadcast.
-	hosts := uint32(1)<<min(prefix.Addr().BitLen()-prefix.Bits(), 16) - 3
-	for n := name.Sum32(); ; n++ {
-		b, host := prefix.Addr().AsSlice(), 2+n%hosts
-		b[len(b)-2] |= byte(host >> 8)
-		b[len(b)-1] |= byte(host)
-		alias, _ := netip.AddrFromSlice(b)
-		if !slices.ContainsFunc(a.calls, func(c *call) bool { return c.alias == alias }) {
-			return alias
-		}
-	}
+	return settings.Alias(peer, prefix, func(alias netip.Addr) bool {
+		return slices.ContainsFunc(a.calls, func(c *call) bool { return c.alias == alias })
+	})
 }
 
 // settle sends what the call's state calls for, and makes the translator match.

@@ -61,6 +61,8 @@ func (s *stream) outer(via *access) netip.Addr {
 		return s.claim.seen
 	case path.Tunnel():
 		return path.Outer
+	case path.Err != nil && via.keepAlive.registered.Addr() != via.addr():
+		return via.keepAlive.registered.Addr() // the best guess, for when media passes again
 	}
 	return netip.Addr{}
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/trimplus/trimplus/ue/internal/control"
+	"github.com/trimplus/trimplus/ue/internal/mediapath"
 	"github.com/trimplus/trimplus/ue/internal/reach"
 )
 
@@ -30,6 +31,11 @@ func (a *Agent) watchLinks() {
 		}
 		if a.nudge(); woke {
 			slept++
+			a.do(func() {
+				for _, l := range a.links {
+					l.forgetPath()
+				}
+			})
 		}
 		a.survey()
 		select {
@@ -78,6 +84,8 @@ func (a *Agent) stayAttached() {
 		switch err := a.inTurn(false, func(ctx context.Context) error { return a.recover(ctx, failures) }); {
 		case err == nil:
 			failures = 0
+		case errors.As(err, new(*mediapath.Failure)): // that link now ranks lower
+			a.nudge()
 		case errors.Is(err, errNoAnswer):
 			failures++
 			a.nudge()
@@ -97,6 +105,7 @@ func (a *Agent) recover(ctx context.Context, failures int) error {
 	var ranked []string
 	var o order
 	stranded := false
+	a.within(ctx, scoutPatience, func() bool { return a.current != nil || a.scouted() })
 	a.do(func() {
 		stay, stranded = a.current, slices.ContainsFunc(a.calls, (*call).stranded)
 		ranked, o.reason = a.ranked(), cmp.Or(a.lost, control.LinkLost)

@@ -196,9 +196,8 @@ func (a *Agent) moveFrom(ctx context.Context, from *access, req order, report *c
 		return err
 	}
 	defer a.do(func() { to.pinned = false; a.lead(nil, req) })
-	// The transfer has to say what the path allows. Without media it is refused only if
-	// there is a link to stay on.
-	if err := a.proveMedia(ctx, to, nil); err != nil && a.stayPut(to) {
+	// The transfer has to say what the path allows.
+	if err := a.proveMedia(ctx, to, nil); err != nil && a.turnBack(to, req) {
 		return err
 	}
 	report.RegisterMS = watch.lap()
@@ -342,14 +341,17 @@ func (a *Agent) enrol(ctx context.Context, to *access, patience time.Duration) e
 	return err
 }
 
-// stayPut goes back to the present access from one that has registered, if that is no worse.
-func (a *Agent) stayPut(tried *access) (stays bool) {
+// turnBack gives up an access that has registered but carries no media, if there is a better
+// one to stay on or another link to try. With neither, signalling alone is better than nothing.
+func (a *Agent) turnBack(tried *access, req order) (turns bool) {
 	a.do(func() {
-		if stays = a.current != nil && a.current != tried && a.current.noMedia() == nil; stays {
+		if a.current == nil {
+			turns = req.reason != control.Asked && a.untried(tried.link)
+		} else if turns = a.current != tried && a.current.noMedia() == nil; turns {
 			a.register(a.current, func(error) {})
 		}
 	})
-	return stays
+	return turns
 }
 
 // direct makes an access the one for new calls and for the streams named, or

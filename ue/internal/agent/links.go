@@ -35,7 +35,8 @@ type link struct {
 	// silent says that its last ping got no answer.
 	silent bool
 	// path is the last result of checking its media path.
-	path mediapath.Path
+	path  mediapath.Path
+	scout *scout
 	// probation runs while it is too new, or has failed too lately, to move to
 	// without need.
 	probation *loop.Timer
@@ -86,7 +87,7 @@ func (a *Agent) survey() {
 		for _, l := range a.links {
 			now := found[l.name]
 			if now.addr.IsValid() && !l.addr.IsValid() {
-				l.silent, l.path = false, mediapath.Path{}
+				l.silent = false
 				a.probate(l)
 			}
 			l.addr, l.err, l.ways, l.nat64 = now.addr, now.err, now.ways, now.nat64
@@ -119,6 +120,7 @@ func (a *Agent) arrange(names []string) {
 		gone := !slices.Contains(names, l.name) && !slices.ContainsFunc(a.accesses, func(acc *access) bool { return acc.link == l.name })
 		if gone {
 			l.probation.Stop()
+			l.forgetPath()
 		}
 		return gone
 	})
@@ -163,19 +165,27 @@ func (a *Agent) probate(l *link) {
 	l.probation = a.loop.After(a.file.Hysteresis<<min(max(l.strikes-1, 0), maxStrikes), a.nudge)
 }
 
-// ranked lists the links, best first: the one that the user chose, then in the
-// order of the survey, then those without media, and the silent ones last.
+// ranked lists the links, best first. Those that stand alike keep the order of the survey.
 func (a *Agent) ranked() []string {
+	const (
+		chosen = iota
+		proven
+		unproven
+		noMedia
+		silent
+	)
 	rank := func(name string) int {
-		switch {
-		case a.link(name).silent:
-			return 3
-		case a.link(name).path.Err != nil:
-			return 2
+		switch l := a.link(name); {
+		case l.silent:
+			return silent
+		case l.path.Err != nil:
+			return noMedia
 		case name == a.chosen:
-			return 0
+			return chosen
+		case l.path.Works():
+			return proven
 		}
-		return 1
+		return unproven
 	}
 	return slices.SortedStableFunc(slices.Values(a.linkNames()), func(x, y string) int { return cmp.Compare(rank(x), rank(y)) })
 }

@@ -74,10 +74,10 @@ func (a *Agent) watchPath(acc *access) {
 	if a.stopWatching(acc); !home.Known() {
 		return
 	}
-	secure := a.file.TLS()
-	secure.ServerName = cmp.Or(acc.way.Name, a.identity.Host)
+	way := acc.way
+	way.Source = acc.local // the way may have come to start from a newer address
 	var monitor *mediapath.Monitor
-	monitor = mediapath.Watch(mediapath.OnLink(acc.link, acc.local, acc.nat64, secure), home, func(path mediapath.Path) {
+	monitor = mediapath.Watch(mediapath.From(a.file, way, acc.nat64), home, func(path mediapath.Path) {
 		a.loop.Post(func() {
 			if p.monitor == monitor {
 				a.pathChecked(acc, path)

@@ -1,13 +1,11 @@
 package doctor
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"time"
 
 	"github.com/trimplus/trimplus/internal/exam"
-	"github.com/trimplus/trimplus/internal/header"
 	"github.com/trimplus/trimplus/internal/nat64"
 	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/internal/world"
@@ -31,10 +29,7 @@ func (e *checkup) media(ctx context.Context, way reach.Way, prefix nat64.Prefix)
 			"media is not proven, as the server names no translator to check")
 		return true
 	}
-	identity, _ := header.ParseURI(e.file.Identity) // the file has been validated
-	secure := e.file.TLS()
-	secure.ServerName = cmp.Or(way.Name, identity.Host)
-	path := mediapath.Find(ctx, mediapath.OnLink(way.Link, way.Source, prefix, secure), home)
+	path := mediapath.Find(ctx, mediapath.From(e.file, way, prefix), home)
 	verdict, mend, detail := judge(path, way.Server.Transport)
 	e.Note(way.Link, verdict, mend, "%s", detail)
 	return path.Works()

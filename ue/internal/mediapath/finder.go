@@ -116,11 +116,8 @@ func (f *finder) find(ctx context.Context, home Home, early func(Path)) Path {
 }
 
 func (f *finder) overUDP(ctx context.Context, home Home, patience time.Duration, early func(Path)) (Path, error) {
-	translators := f.reachable(home.Translators)
-	if len(translators) == 0 {
-		return Path{}, errSilent
-	}
-	return f.udp.survey(ctx, Path{Carrier: sipstack.UDP}, translators, patience, early)
+	// Even with none in reach it takes its time, in which the link's NAT64 may be found.
+	return f.udp.survey(ctx, Path{Carrier: sipstack.UDP}, f.reachable(home.Translators), patience, early)
 }
 
 // overCarrier tries all relays at once, and keeps the first through which a translator answers.

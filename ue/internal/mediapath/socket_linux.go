@@ -1,6 +1,7 @@
 package mediapath
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -10,14 +11,20 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trimplus/trimplus/internal/header"
 	"github.com/trimplus/trimplus/internal/nat64"
 	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/internal/world"
+	"github.com/trimplus/trimplus/ue/internal/reach"
+	"github.com/trimplus/trimplus/ue/internal/settings"
 )
 
-// OnLink returns the access at an address of one of this host's interfaces. secure is
-// for tls: relays, and has the name that their certificates must show.
-func OnLink(link string, local netip.Addr, prefix nat64.Prefix, secure *tls.Config) Access {
+// From returns the access of a way to a server, on a link that may have a NAT64. A tls: relay
+// must show the certificate that the server would.
+func From(file *settings.File, way reach.Way, prefix nat64.Prefix) Access {
+	link, local, secure := way.Link, way.Source, file.TLS()
+	identity, _ := header.ParseURI(file.Identity) // the file has been validated
+	secure.ServerName = cmp.Or(way.Name, identity.Host)
 	return Access{
 		Local:  local,
 		Reach:  func(remote netip.Addr) netip.Addr { return prefix.Toward(local, remote) },
