@@ -9,7 +9,9 @@ import (
 	"testing"
 
 	"github.com/trimplus/trimplus/internal/nstest"
+	"github.com/trimplus/trimplus/internal/probe"
 	"github.com/trimplus/trimplus/internal/siptest"
+	"github.com/trimplus/trimplus/translator/remote"
 )
 
 const inner, neighbourAt = "172.31.0.10", "172.31.0.20"
@@ -41,7 +43,7 @@ const forwarded = `table ip router {
 //	mobile ══ router ── other
 //	            │ lan
 //	     server, neighbour
-func natSite(t *testing.T, advertise string, hairpins bool) (s *site, neighbour *nstest.Host) {
+func natSite(t *testing.T, advertise string, hairpins bool, settings ...string) (s *site, neighbour *nstest.Host) {
 	s = wire(t)
 	router, server, neighbour := s.home, nstest.New(t), nstest.New(t)
 	router.Run("ip link add lan up type bridge")
@@ -63,10 +65,11 @@ func natSite(t *testing.T, advertise string, hairpins bool) (s *site, neighbour 
 domain = "home.test"
 advertise = ["`+advertise+`"]
 sip = { listen = ["udp:OWN:5060", "tcp:OWN:443"], dns = "`+far+`:53" }
-translator = { pool = ["OWN"], ports = [20000, 20999] }
+translator.pool = ["OWN"]
+translator.ports = [20000, 20999]
 admin.listen = "127.0.0.1:9060"
 subscriber = [{user = "alice", password = "alice-secret", mobility = true, follow_probes = true}]
-`, "OWN", inner)), neighbour
+`+strings.Join(settings, "\n"), "OWN", inner)), neighbour
 }
 
 func (s *site) phoneTo(server string, h *nstest.Host, identity string, addr netip.AddrPort) *siptest.Phone {
@@ -123,6 +126,43 @@ func TestBaresipCallsSIPpThroughTheServersNAT(t *testing.T) {
 	s.check(phone.Process.Signal(os.Interrupt)) // she hangs up
 	wait()
 	s.awaitIdle()
+}
+
+func TestProbeOfADirectRouteClaimsThePublicAddress(t *testing.T) {
+	try := func(s *site) {
+		her, him := s.phoneTo(public, s.mobile, alice, at(wifi, 5060)), s.phoneTo(public, s.other, farBob, at(far, 5060))
+		call := trimCall(&lab{T: s.T}, her, him, device(wifi, audio), device(far, voice))
+		s.exchange(s.mobile.UDP(at(wifi, 4000)), call.ok.Media(0), s.other.UDP(at(far, 6000)), call.invite.Media(0), "rtp")
+
+		probed, buf := s.other.UDP(at(far, 7000)), make([]byte, 1500)
+		update := call.callee.Send("UPDATE", tagged(him), strings.Replace(device(far, "m=audio 6002 RTP/AVP 0"), "m=", "a=trim-prove\r\nm=", 1))
+		n, from, err := probed.ReadFromUDPAddrPort(buf)
+		s.check(err)
+		reply, believed := probe.Answer("key", buf[:n], from)
+		equal(s, "the probe is believed", believed, true)
+		s.send(probed, from, string(reply))
+		update.Expect(200)
+		hangUp(s.T, call.caller, him)
+	}
+	t.Run("embedded", func(t *testing.T) {
+		s, _ := natSite(t, public, false)
+		try(s)
+	})
+	t.Run("remote", func(t *testing.T) {
+		socket := "unix:" + filepath.Join(t.TempDir(), "ix")
+		s, _ := natSite(t, public, false, `translator.timeout = "20s"`,
+			fmt.Sprintf(`translator.remote = [{name = "one", address = %q, advertise = [%q]}]`, socket, public))
+		config, err := remote.LoadConfig(writeFile(t, "translator.toml", fmt.Sprintf("listen = %q\npool = [%q]\nports = [20000, 20999]", socket, inner)))
+		s.check(err)
+		var server *remote.Server
+		s.home.Do(func() (err error) { server, err = remote.Start(config, remote.Options{Log: t.Output()}); return err })
+		t.Cleanup(func() { s.check(server.Close()) })
+		s.await("the translator", func() bool {
+			_, body := s.ask("GET", "/api/v1/translators")
+			return strings.Contains(body, `"up":true`)
+		})
+		try(s)
+	})
 }
 
 func TestServerAdvertisesTheAddressOfAName(t *testing.T) {
