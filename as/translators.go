@@ -33,6 +33,7 @@ func (s *Server) openTranslators(file *settings.File, fake standin.Host, env *ca
 	if len(file.Translator.Remotes) > 0 {
 		remotes, err := s.openRemotes(file, fake, realms, env.Advertised)
 		env.Translator, env.Pool, env.OnHost = remotes, remotes, func(a netip.Addr) bool { return own(a) || remotes.OnHost(a) }
+		env.SharesHost = remotes.SharesHost
 		return err
 	}
 	if fake.Translator != nil {
@@ -45,6 +46,10 @@ func (s *Server) openTranslators(file *settings.File, fake standin.Host, env *ca
 		env.Translator, s.closers = gateway, append(s.closers, gateway.Close)
 	}
 	env.Pool, env.OnHost = pool.Embedded(env.Translator, realms), own
+	shares := slices.ContainsFunc(slices.Concat(realms...), func(p netip.Prefix) bool {
+		return own(p.Addr()) || fake.World == nil && slices.ContainsFunc(host.Addresses(), p.Contains)
+	})
+	env.SharesHost = func() bool { return shares }
 	return nil
 }
 

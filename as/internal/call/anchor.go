@@ -283,7 +283,7 @@ func (c *Call) endFor(l *leg, m *sdp.Media, was translator.End) translator.End {
 	e.Hold, e.Mute = e.Hold && !l.offline(), l.muted()
 	// The answer to an offer that only names a new translator brings no new source.
 	e.Expect = l.asked.Description != nil && (l.trim() && !behind || !e.Remote.IsValid())
-	e.Linger = l.party.move != nil
+	e.Linger, e.Confine = l.party.move != nil, c.env.Advertised != nil
 	if s := l.party.subscriber; s != nil {
 		e.Owner, e.Weight = s.Name, s.Weight
 	} else if s := c.other(l.party).subscriber; s != nil {

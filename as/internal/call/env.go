@@ -30,6 +30,8 @@ type Env struct {
 	Store      Store
 	// Advertised is nil unless the server or a translator is behind a NAT.
 	Advertised *advertise.Map
+	// SharesHost, if set, reports whether a translator's pool has an address of its own host.
+	SharesHost func() bool
 	// Ended, if set, hears of each finished call. It must not block.
 	Ended func(*Info)
 	Settings

@@ -71,6 +71,9 @@ func (c *Call) directRoute() error {
 	if c.natInPath() {
 		return errors.New("a party is behind a NAT")
 	}
+	if c.remapsPorts() {
+		return errors.New("the far listener knows its connections by the translator's ports")
+	}
 	own, ok := trimsdp.ProbeOf(near.said())
 	if !ok || len(c.inUse()) > 2 {
 		return errors.New("the subscriber's streams are not at one address that can be probed")

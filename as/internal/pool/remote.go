@@ -250,3 +250,12 @@ func (r *Remote) OnHost(a netip.Addr) bool {
 	defer r.mu.RUnlock()
 	return slices.ContainsFunc(r.members, func(m *member) bool { return slices.Contains(m.health.Host, a) })
 }
+
+// SharesHost reports whether some translator's pool has an address of its own machine.
+func (r *Remote) SharesHost() bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.ContainsFunc(r.members, func(m *member) bool {
+		return slices.ContainsFunc(slices.Concat(m.health.Realms...), func(p netip.Prefix) bool { return slices.ContainsFunc(m.health.Host, p.Contains) })
+	})
+}
