@@ -18,15 +18,17 @@ import (
 type machine struct {
 	// all is every address, and preferred the best of each IP version to serve at.
 	all, preferred []netip.Addr
+	routes         []exam.Route
 	// taken reports whether a "udp" or "tcp" port is some program's already.
 	taken  func(network string, at netip.AddrPort) bool
 	lookup func(name string) ([]netip.Addr, error)
 }
 
 func survey(ctx context.Context) machine {
-	m := machine{preferred: preferredAddresses(), taken: portTaken, lookup: func(name string) ([]netip.Addr, error) {
+	m := machine{routes: exam.ForeignRoutes(), taken: portTaken, lookup: func(name string) ([]netip.Addr, error) {
 		return publicname.Lookup(ctx, "ip", name, netip.AddrPort{})
 	}}
+	m.preferred = preferredAddresses(m.routes)
 	addrs, _ := netlink.AddrList(nil, netlink.FAMILY_ALL) // check shows what is wrong with netlink
 	for _, a := range addrs {
 		addr, _ := netip.AddrFromSlice(a.IP)
@@ -37,9 +39,9 @@ func survey(ctx context.Context) machine {
 
 // preferredAddresses returns a lasting address of each IP version, from an interface
 // with a default route if there is one.
-func preferredAddresses() (best []netip.Addr) {
+func preferredAddresses(routes []exam.Route) (best []netip.Addr) {
 	const passing = unix.IFA_F_TEMPORARY | unix.IFA_F_DEPRECATED | unix.IFA_F_DADFAILED
-	routes := exam.ForeignRoutes()
+	routes = slices.Clone(routes)
 	slices.SortStableFunc(routes, func(a, b exam.Route) int { return min(a.To.Bits(), 1) - min(b.To.Bits(), 1) })
 	for _, r := range routes {
 		link, err := netlink.LinkByName(r.Link)
@@ -61,6 +63,20 @@ func preferredAddresses() (best []netip.Addr) {
 	}
 	slices.SortFunc(best, netip.Addr.Compare)
 	return best
+}
+
+// isolatedLinks returns the interfaces that lead to some servers, if the host has no
+// default route. An agent would find no link there by itself.
+func (m machine) isolatedLinks(servers []netip.Addr) (links []string) {
+	for _, r := range m.routes {
+		if r.To.Bits() == 0 {
+			return nil
+		}
+		if slices.ContainsFunc(servers, r.To.Contains) && linkPattern.MatchString(r.Link) && !slices.Contains(links, r.Link) {
+			links = append(links, r.Link)
+		}
+	}
+	return links
 }
 
 // ofVersion returns the first address with the IP version of like, or the zero value.

@@ -90,6 +90,8 @@ func newStarter(r role, w wishes, m machine) (*starter, error) {
 	}
 	if r != ueRole {
 		s.choosePool(m)
+	} else if len(s.Links) == 0 {
+		s.Links = m.isolatedLinks(s.Own)
 	}
 	if r == asRole {
 		s.choosePorts(m)
