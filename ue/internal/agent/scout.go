@@ -1,0 +1,85 @@
+package agent
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/trimplus/trimplus/internal/nat64"
+	"github.com/trimplus/trimplus/ue/internal/mediapath"
+)
+
+// scoutPatience is how long an agent that has lost its link waits for any of the others to
+// prove its media path, before it tries them in their order.
+const scoutPatience = 500 * time.Millisecond
+
+// scout checks the media path of a link that is not in use, once for each address. When
+// the link in use dies, the agent thus knows which of the others is worth going to.
+type scout struct {
+	from  netip.Addr
+	nat64 nat64.Prefix
+	// stop is nil unless the check is under way.
+	stop context.CancelFunc
+}
+
+// forgetPath is for a link that may be on another network now.
+func (l *link) forgetPath() {
+	if l.scout != nil && l.scout.stop != nil {
+		l.scout.stop()
+	}
+	l.scout, l.path = nil, mediapath.Path{}
+}
+
+// scoutLinks runs after every event.
+func (a *Agent) scoutLinks() {
+	for _, l := range a.links {
+		if l.scout != nil && (l.scout.from != l.addr || l.scout.nat64 != l.nat64) {
+			l.forgetPath()
+		}
+		if l.scout != nil || !l.addr.IsValid() || !a.home.Known() {
+			continue
+		}
+		s := &scout{from: l.addr, nat64: l.nat64}
+		if l.scout = s; a.hasAccess(l) {
+			continue
+		}
+		var ctx context.Context
+		ctx, s.stop = context.WithCancel(a.ctx)
+		access, home := mediapath.From(a.file, l.ways[0], l.nat64), a.home
+		a.workers.Go(func() {
+			path := mediapath.Find(ctx, access, home)
+			a.loop.Post(func() {
+				if s.stop(); l.scout == s && l.path.Checked.IsZero() {
+					l.path = path
+				}
+				s.stop = nil
+			})
+		})
+	}
+}
+
+func (a *Agent) hasAccess(l *link) bool {
+	return slices.ContainsFunc(a.accesses, func(acc *access) bool { return acc.link == l.name })
+}
+
+// scouted reports whether the ranking of the links is worth acting on: one is proven, or
+// there is no choice, or no more to find out.
+func (a *Agent) scouted() bool {
+	usable, underWay := 0, false
+	for _, l := range a.links {
+		if !l.addr.IsValid() || l.name == a.last && a.current == nil { // the survey may not have shown its loss yet
+			continue
+		}
+		if l.path.Works() {
+			return true
+		}
+		usable, underWay = usable+1, underWay || l.scout != nil && l.scout.stop != nil
+	}
+	return usable < 2 || !underWay
+}
+
+// untried reports whether a link other than one may carry media.
+func (a *Agent) untried(but string) bool {
+	return slices.ContainsFunc(a.links, func(l *link) bool { return l.name != but && l.addr.IsValid() && !l.silent && l.path.Err == nil })
+}
