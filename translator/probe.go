@@ -36,7 +36,7 @@ func (g *Gateway) Probe(ctx context.Context, from netip.Addr, to netip.AddrPort,
 	source, p := netip.AddrPortFrom(from, port), &probing{to, make(chan []byte, 4)}
 	g.probes.Store(source, p)
 	defer g.probes.Delete(source)
-	return probe.Prove(ctx, probe.Key(key), probe.Claim(ctx, from), func(request []byte) error {
+	return probe.ProveFull(ctx, probe.Key(key), probe.Claim(ctx, from), func(request []byte) error {
 		g.mu.RLock()
 		defer g.mu.RUnlock()
 		if g.closed {

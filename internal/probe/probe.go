@@ -20,10 +20,19 @@ const (
 	// on any path short enough to be worth optimizing.
 	interval = 150 * time.Millisecond
 	attempts = 8
+
+	// FullSize is the IP packet that a direct route must carry: the largest frame, under
+	// an IPv6 header, rounded up to STUN's grain.
+	FullSize = 1468
+	// attrEchoes in a reply says that its sender answers a padded probe at full size.
+	attrEchoes stun.AttrType = 0xc7a3
 )
 
-// ErrNoReply means that the path is not usable.
-var ErrNoReply = errors.New("no reply to the probe")
+// Why a path is not usable.
+var (
+	ErrNoReply = errors.New("no reply to the probe")
+	ErrNarrow  = errors.New("only small packets pass")
+)
 
 // Key authenticates the probes of one call.
 type Key string
@@ -34,15 +43,34 @@ func NewKey() Key { return Key(rand.Text()) }
 // Prove probes a path from the address source. send transmits one datagram on
 // it, and replies delivers what comes back.
 func Prove(ctx context.Context, key Key, source netip.Addr, send func([]byte) error, replies <-chan []byte) error {
+	return prove(ctx, key, source, send, replies, false)
+}
+
+// ProveFull is Prove for a path that must also carry packets of FullSize both ways. A peer
+// of an earlier release answers only the small probe, which then has to do.
+func ProveFull(ctx context.Context, key Key, source netip.Addr, send func([]byte) error, replies <-chan []byte) error {
+	return prove(ctx, key, source, send, replies, true)
+}
+
+func prove(ctx context.Context, key Key, source netip.Addr, send func([]byte) error, replies <-chan []byte, full bool) error {
 	// The source is signed, so a copy sent from another address proves nothing.
-	req, err := stun.Build(stun.TransactionID, stun.BindingRequest,
-		&stun.XORMappedAddress{IP: net.IP(source.AsSlice())}, key.integrity())
+	claim := &stun.XORMappedAddress{IP: net.IP(source.AsSlice())}
+	req, err := key.build(0, stun.TransactionID, stun.BindingRequest, claim)
 	if err != nil {
 		return fmt.Errorf("build probe: %w", err)
 	}
+	const ipv4, ipv6, udp = 20, 40, 8
+	size, failure := FullSize-ipv6-udp, ErrNoReply
+	if source.Is4() {
+		size = FullSize - ipv4 - udp
+	}
+	padded, _ := key.build(size, stun.TransactionID, stun.BindingRequest, claim) // the same fields have just served
 	tick := time.NewTicker(interval)
 	defer tick.Stop()
 	for range attempts {
+		if full {
+			_ = send(padded.Raw) // one that the link refuses is one that is lost
+		}
 		if err := send(req.Raw); err != nil {
 			return fmt.Errorf("send probe: %w", err)
 		}
@@ -53,13 +81,17 @@ func Prove(ctx context.Context, key Key, source netip.Addr, send func([]byte) er
 			case <-tick.C:
 				waiting = false
 			case data := <-replies:
-				if m, ok := key.open(data, stun.BindingSuccess); ok && m.TransactionID == req.TransactionID {
+				switch m, ok := key.open(data, stun.BindingSuccess); {
+				case !ok:
+				case m.TransactionID == req.TransactionID && full && m.Contains(attrEchoes):
+					failure = ErrNarrow
+				case m.TransactionID == req.TransactionID, m.TransactionID == padded.TransactionID:
 					return nil
 				}
 			}
 		}
 	}
-	return ErrNoReply
+	return failure
 }
 
 // Answer returns the reply to a datagram from source, if it is a probe that
@@ -73,12 +105,25 @@ func Answer(key Key, data []byte, source netip.AddrPort) ([]byte, bool) {
 	if claimed.GetFrom(req) != nil || !claimed.IP.Equal(source.Addr().AsSlice()) {
 		return nil, false
 	}
-	res, err := stun.Build(stun.NewTransactionIDSetter(req.TransactionID), stun.BindingSuccess,
-		&stun.XORMappedAddress{IP: claimed.IP, Port: int(source.Port())}, key.integrity())
+	res, err := key.build(len(data), stun.NewTransactionIDSetter(req.TransactionID), stun.BindingSuccess,
+		&stun.XORMappedAddress{IP: claimed.IP, Port: int(source.Port())}, stun.RawAttribute{Type: attrEchoes})
 	if err != nil {
 		return nil, false
 	}
 	return res.Raw, true
+}
+
+// build signs a message, padded to a size if it is shorter.
+func (k Key) build(size int, fields ...stun.Setter) (*stun.Message, error) {
+	const attrHeader, integrity = 4, 24
+	m, err := stun.Build(fields...)
+	if err != nil {
+		return nil, err
+	}
+	if padding := size - len(m.Raw) - attrHeader - integrity; padding > 0 {
+		m.Add(stun.AttrPadding, make([]byte, padding))
+	}
+	return m, k.integrity().AddTo(m)
 }
 
 func (k Key) integrity() stun.MessageIntegrity { return stun.NewShortTermIntegrity(string(k)) }

@@ -2,6 +2,7 @@ package world
 
 import (
 	"errors"
+	"net/netip"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -34,4 +35,32 @@ func allowFragments(fd int, ipv4 bool) error {
 		return unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
 	}
 	return unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MTU, narrowest)
+}
+
+// ListenForProbes opens a socket whose datagrams go whole or not at all, whatever the kernel
+// believes of a path's size (RFC 8899 clause 3).
+func ListenForProbes(w World, local netip.Addr, link string) (UDPConn, error) {
+	conn, err := w.ListenUDP(netip.AddrPortFrom(local, 0), link)
+	if s, ok := conn.(*socket); ok {
+		if err := s.forbidFragments(); err != nil {
+			return nil, errors.Join(err, s.Close())
+		}
+	}
+	return conn, err
+}
+
+func (s *socket) forbidFragments() (err error) {
+	unusable := s.raw.Control(func(fd uintptr) {
+		set := func(level, option, value int) {
+			err = errors.Join(err, unix.SetsockoptInt(int(fd), level, option, value))
+		}
+		if s.v4 {
+			set(unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_PROBE)
+			return
+		}
+		set(unix.IPPROTO_IPV6, unix.IPV6_MTU, 0)
+		set(unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_PROBE)
+		set(unix.IPPROTO_IPV6, unix.IPV6_DONTFRAG, 1)
+	})
+	return errors.Join(unusable, err)
 }

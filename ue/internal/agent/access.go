@@ -88,7 +88,7 @@ func (a *Agent) open(ways []reach.Way) (*access, error) {
 	if err != nil {
 		return nil, err
 	}
-	probes, err := a.World.ListenUDP(netip.AddrPortFrom(way.Source, 0), way.Link)
+	probes, err := world.ListenForProbes(a.World, way.Source, way.Link)
 	if err != nil {
 		a.stack.Unlisten(local)
 		return nil, err

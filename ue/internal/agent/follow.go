@@ -141,7 +141,13 @@ func (a *Agent) recover(ctx context.Context, failures int) error {
 	if o.To = usable[failures%len(usable)]; len(usable) > 1 || a.switches.AnyOff() {
 		o.patience = answerLimit << min(failures/len(usable), 4)
 	}
+	ctx, stop := a.untilOutdone(ctx, o.To)
+	defer stop()
 	_, err := a.move(ctx, o)
+	if errors.Is(context.Cause(ctx), errOutdone) {
+		a.nudge()
+		return errSuperseded
+	}
 	return err
 }
 

@@ -197,7 +197,7 @@ func (a *Agent) moveFrom(ctx context.Context, from *access, req order, report *c
 	}
 	defer a.do(func() { to.pinned = false; a.lead(nil, req) })
 	// The transfer has to say what the path allows.
-	if err := a.proveMedia(ctx, to, nil); err != nil && a.turnBack(to, req) {
+	if err := a.proveMedia(ctx, to, nil); err != nil && (ctx.Err() != nil || a.turnBack(to, req)) {
 		return err
 	}
 	report.RegisterMS = watch.lap()

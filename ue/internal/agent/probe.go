@@ -16,11 +16,8 @@ import (
 	"github.com/trimplus/trimplus/internal/world"
 )
 
-// largestProbe is well above the size of ours.
-const largestProbe = 256
-
 func (a *Agent) readProbes(on *access) {
-	for buf := make([]byte, largestProbe); ; {
+	for buf := make([]byte, probe.FullSize); ; {
 		n, from, err := on.probes.ReadFromUDPAddrPort(buf)
 		if errors.Is(err, net.ErrClosed) {
 			return
@@ -83,7 +80,7 @@ func (c *call) prove(l *leg, in *sipstack.Incoming, offer *sdp.Description, take
 		return take()
 	}
 	c.a.workers.Go(func() {
-		err := probe.Prove(c.a.ctx, target.Key, via.addr(), func(data []byte) error {
+		err := probe.ProveFull(c.a.ctx, target.Key, via.addr(), func(data []byte) error {
 			_, err := via.probes.WriteToUDPAddrPort(data, target.Addr)
 			return err
 		}, replies)

@@ -2,17 +2,23 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/trimplus/trimplus/internal/loop"
 	"github.com/trimplus/trimplus/internal/nat64"
 	"github.com/trimplus/trimplus/ue/internal/mediapath"
 )
 
-// scoutPatience is how long an agent that has lost its link waits for any of the others to
-// prove its media path, before it tries them in their order.
-const scoutPatience = 500 * time.Millisecond
+const (
+	// scoutPatience is how long an agent that has lost its link waits for any of the others to
+	// prove its media path, before it tries them in their order.
+	scoutPatience = 500 * time.Millisecond
+	// attachPatience is how long the link that it tries has the field to itself.
+	attachPatience = time.Second
+)
 
 // scout checks the media path of a link that is not in use, once for each address. When
 // the link in use dies, the agent thus knows which of the others is worth going to.
@@ -82,4 +88,31 @@ func (a *Agent) scouted() bool {
 // untried reports whether a link other than one may carry media.
 func (a *Agent) untried(but string) bool {
 	return slices.ContainsFunc(a.links, func(l *link) bool { return l.name != but && l.addr.IsValid() && !l.silent && l.path.Err == nil })
+}
+
+var errOutdone = errors.New("another link has proven its media path first")
+
+// untilOutdone returns a context for attaching to a link when the agent has none. It ends
+// if another link proves its media path while this one has failed to, or is slow to.
+func (a *Agent) untilOutdone(ctx context.Context, name string) (_ context.Context, stop func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	var patience *loop.Timer
+	a.do(func() {
+		start, target := time.Now(), a.link(name)
+		patience = a.loop.After(attachPatience, nil)
+		newlyProven := func(l *link) bool {
+			return l != target && l.addr.IsValid() && l.path.Works() && l.path.Checked.After(start)
+		}
+		a.watchers = append(a.watchers, func() bool {
+			behind := target.path.Err != nil || !target.path.Works() && !patience.Running()
+			if a.current == nil && behind && slices.ContainsFunc(a.links, newlyProven) {
+				cancel(errOutdone)
+			}
+			return ctx.Err() != nil
+		})
+	})
+	return ctx, func() {
+		cancel(nil)
+		a.do(patience.Stop)
+	}
 }

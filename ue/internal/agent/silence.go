@@ -47,8 +47,8 @@ func (a *Agent) watchSilence() {
 				choice = false
 				return
 			}
-			if m := on.passage.monitor; m != nil && last != before {
-				m.Used(last.in > before.in)
+			if m := on.passage.monitor; m != nil {
+				m.Traffic(last.out > before.out, last.in > before.in)
 			}
 			l := a.link(on.link)
 			l.silent = l.silent && last.in <= before.in

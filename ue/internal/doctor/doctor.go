@@ -99,7 +99,7 @@ func (e *checkup) links(examine func(host netmon.Links, names []string) int) {
 	if e.linkCount = len(names); len(names) == 0 {
 		e.Note("links", exam.Problem, "connect one, or name it in links", "%v", reach.NoLinks(e.file))
 	} else if examine(host, names) == 0 {
-		e.Note("links", exam.Problem, "mend one of those above", "none is of use")
+		e.Note("links", exam.Problem, "mend one of those above", "none reaches a server")
 	}
 }
 
@@ -154,7 +154,8 @@ func (e *checkup) servers(ctx context.Context, host netmon.Links, names []string
 	for _, name := range names {
 		if ways, err := directory.Ways(name); err != nil {
 			e.unusable(name, err)
-		} else if way, ok := e.server(ctx, ways); ok && e.media(ctx, way, directory.NAT64(name)) {
+		} else if way, ok := e.server(ctx, ways); ok {
+			e.media(ctx, way, directory.NAT64(name))
 			working++
 		}
 	}

@@ -13,26 +13,24 @@ import (
 	"github.com/trimplus/trimplus/ue/internal/reach"
 )
 
-// media proves the media path of a link on which a server has answered, as the agent
-// does. It reports false if media is known not to pass.
-func (e *checkup) media(ctx context.Context, way reach.Way, prefix nat64.Prefix) bool {
+// media proves the media path of a link on which a server has answered, as the agent does.
+func (e *checkup) media(ctx context.Context, way reach.Way, prefix nat64.Prefix) {
 	asking, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	res, err := reach.Options(asking, world.Real{}, e.file, way)
 	if err != nil {
 		e.Note(way.Link, exam.Warning, "try again; the link may be losing packets", "media is not proven, as %v has stopped answering: %v", way, err)
-		return true
+		return
 	}
 	home := mediapath.HomeIn(res)
 	if !home.Known() {
 		e.Note(way.Link, exam.Warning, "upgrade the server and its translators; behind an IMS core, only a call can tell",
 			"media is not proven, as the server names no translator to check")
-		return true
+		return
 	}
 	path := mediapath.Find(ctx, mediapath.From(e.file, way, prefix), home)
 	verdict, mend, detail := judge(path, way.Server.Transport)
 	e.Note(way.Link, verdict, mend, "%s", detail)
-	return path.Works()
 }
 
 // judge describes the path of a link whose signalling uses a transport.

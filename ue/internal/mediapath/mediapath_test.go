@@ -221,7 +221,7 @@ func TestMonitorFollowsTheNetwork(t *testing.T) {
 			n.set(step.faults)
 			before := last
 			for start := time.Now(); ; {
-				m.Used(false)
+				m.Traffic(true, false)
 				if last = <-reports; time.Since(start) > step.within {
 					t.Fatalf("%s: after %v the path is %+v", step.name, time.Since(start), last)
 				} else if step.want(last) {

@@ -37,6 +37,7 @@ type Monitor struct {
 	home Home
 	// used is when packets last passed either way, and heard when they last arrived.
 	used, heard time.Time
+	arriving    bool
 }
 
 // Watch starts to check a path. report gets each result, and must not block. A path's
@@ -74,14 +75,18 @@ func (m *Monitor) SetHome(home Home) {
 	m.home = home
 }
 
-// Used says that packets of a call have passed, and whether any has arrived.
-func (m *Monitor) Used(arrived bool) {
+// Traffic says whether packets of a call have been sent, and have arrived, since it was last
+// called. The path is checked when they begin, and when they stop arriving.
+func (m *Monitor) Traffic(sent, arrived bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if time.Since(m.used) > busyTime {
+	if (sent || arrived) && time.Since(m.used) > busyTime || m.arriving && !arrived {
 		m.Check()
 	}
-	if m.used = time.Now(); arrived {
+	if m.arriving = arrived; sent || arrived {
+		m.used = time.Now()
+	}
+	if arrived {
 		m.heard = m.used
 	}
 }
