@@ -178,7 +178,7 @@ func fill(t *rapid.T, v reflect.Value) {
 	switch v.Kind() {
 	case reflect.Struct:
 		for field, value := range v.Fields() {
-			if devicesOnly := field.Name == "Link" || field.Type.Kind() == reflect.Pointer || field.Type == reflect.TypeFor[netip.Addr](); !devicesOnly {
+			if devicesOnly := slices.Contains([]string{"Link", "PathMTU", "Carrier"}, field.Name) || field.Type == reflect.TypeFor[netip.Addr](); !devicesOnly {
 				fill(t, value)
 			}
 		}
