@@ -169,7 +169,7 @@ func TestSIPLeavesATransportThatFails(t *testing.T) {
 func TestCaptivePortalIsNoServer(t *testing.T) {
 	v := newTraveller(t, wifiAt(network.Policy{Portal: true}))
 	v.start(`["tcp:` + travelName + `:80", "tls:` + travelName + `:443"]`)
-	v.says("ue doctor -c alice.toml", `(?s)wlan0 .*does not answer.*none reaches a server`)
+	v.says("ue doctor -c alice.toml", `(?s)wlan0 .*does not answer.*problem +links`)
 	v.must(v.links[0].Gateway.Change(func(p *network.Policy) { p.Portal = false }))
 	v.reached("wlan0")
 }
