@@ -99,14 +99,15 @@ func (c *Call) tunnelFor(l *leg, i int) (t translator.Tunnel, needed bool) {
 	peer, nat, key := trimsdp.TunnelOf(m), c.outside(l, m), &a.keys[p.side]
 	// A subscriber is offered one before it is known that her device is an agent.
 	able := peer.Key != "" || m == nil && (p.mobile() || l.trim())
-	if !able || *key == "" && !nat.IsValid() && !a.history && !p.followsProbes() {
+	wrap := nat.IsValid() || p.mobile() && c.listensConfined(p, i)
+	if !able || *key == "" && !wrap && !a.history && !p.followsProbes() {
 		return t, false
 	}
 	if *key == "" {
 		*key = probe.NewKey()
 	}
 	t = translator.Tunnel{
-		Binding: i, End: int(p.side), Key: string(*key), PeerKey: peer.Key, Wrap: nat.IsValid(), History: a.history,
+		Binding: i, End: int(p.side), Key: string(*key), PeerKey: peer.Key, Wrap: wrap, History: a.history,
 		Fresh: peer.Fresh, Roam: p.followsProbes() && c.route.Phase == handover.Anchored,
 	}
 	switch {
@@ -131,7 +132,7 @@ func (c *Call) offerTunnels(l *leg, d *sdp.Description) {
 			trimsdp.SetTunnel(m, trimsdp.Tunnel{
 				Key: t.Key, Addrs: [2]netip.AddrPort{c.shown(l, t.Local[0]), c.shown(l, t.Local[1])},
 				History: t.History, Fresh: c.anchor.planned,
-				NAT: c.outside(l, l.stream(t.Binding)).IsValid(), Roam: l.party.followsProbes(),
+				NAT: t.Wrap || c.outside(l, l.stream(t.Binding)).IsValid(), Roam: l.party.followsProbes(),
 			})
 		}
 	}
