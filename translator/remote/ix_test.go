@@ -136,7 +136,7 @@ func TestEveryMethodCrossesTheWire(t *testing.T) {
 	same(t, missing, err, []string{"call", "other"})
 
 	health, err := c.Health(ctx)
-	same(t, health, err, Health{service.instance, service.config.Realms, []netip.Addr{ownAddress}, true, 1, time.Minute, true})
+	same(t, health, err, Health{service.instance, service.config.Realms, []netip.Addr{ownAddress}, true, 1, time.Minute})
 	check(t, c.Release(ctx, "call", 2))
 	missing, err = c.Renew(ctx, []Version{{"call", 2}})
 	same(t, missing, err, []string{"call"})

@@ -46,6 +46,4 @@ type Health struct {
 	Sessions int
 	// Orphan is how long a session lasts without being renewed.
 	Orphan time.Duration
-	// AnswersChecks says that it answers path checks at the tunnel port.
-	AnswersChecks bool
 }

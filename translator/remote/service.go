@@ -218,7 +218,6 @@ func (s *service) Health(ctx context.Context) (Health, error) {
 		return Health{}, err
 	}
 	h := Health{Instance: s.instance, Realms: s.config.Realms, Host: s.config.Host(), Draining: s.draining.Load(), Orphan: s.config.Orphan}
-	_, h.AnswersChecks = s.gateway.(*translator.Gateway)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	h.Sessions = len(s.leases)

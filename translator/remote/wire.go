@@ -191,7 +191,6 @@ func decodeCounters(m *ixv1.CountersReply) (all []translator.Counters) {
 
 func encodeHealth(h Health) *ixv1.HealthReply {
 	m := &ixv1.HealthReply{Instance: h.Instance, Draining: h.Draining, Sessions: uint32(h.Sessions), OrphanMs: uint64(h.Orphan.Milliseconds())}
-	m.AnswersChecks = h.AnswersChecks
 	for _, pool := range h.Realms {
 		realm := &ixv1.HealthReply_Realm{}
 		for _, p := range pool {
@@ -208,7 +207,6 @@ func encodeHealth(h Health) *ixv1.HealthReply {
 func decodeHealth(m *ixv1.HealthReply) (Health, error) {
 	var d decoder
 	h := Health{Instance: m.GetInstance(), Draining: m.GetDraining(), Sessions: int(m.GetSessions()), Orphan: time.Duration(m.GetOrphanMs()) * time.Millisecond}
-	h.AnswersChecks = m.GetAnswersChecks()
 	for _, realm := range m.GetRealms() {
 		var pool []netip.Prefix
 		for _, text := range realm.GetPool() {
