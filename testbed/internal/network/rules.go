@@ -75,6 +75,9 @@ func (g *Gateway) through() []string {
 	for _, p := range g.site.Passes {
 		rules = append(rules, fmt.Sprintf("meta l4proto %s ct original proto-dst %s accept", p.Protocol, p.span()))
 	}
+	if g.site.Reject {
+		return append(rules, "meta l4proto tcp reject with tcp reset", "reject")
+	}
 	return append(rules, "drop")
 }
 

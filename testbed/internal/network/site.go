@@ -37,6 +37,8 @@ type Policy struct {
 	// Passes, unless nil, lists the only ports that flows may go to. At a
 	// one-to-one NAT it limits the flows that come in, and elsewhere those that go out.
 	Passes []Ports
+	// Reject answers what Passes stops, with a TCP reset or an ICMP error.
+	Reject bool
 	// Portal passes nothing, and answers all names and all of the web itself.
 	Portal bool
 }

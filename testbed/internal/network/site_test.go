@@ -209,6 +209,15 @@ func TestAHotelPassesOnlyTheWebUntilItOpens(t *testing.T) {
 	must(t, v.device.Gateway.Change(func(p *network.Policy) { p.Passes = web }))
 	v.crosses(false, device, up, server, 10)
 	v.crosses(false, server, down, device, 10)
+
+	must(t, v.device.Gateway.Change(func(p *network.Policy) { p.Reject = true }))
+	v.passes(true, v.device, v.server, "tcp", 443)
+	// Nobody has this address, so only the gateway can refuse.
+	ctx, cancel := context.WithTimeout(t.Context(), nstest.Patience)
+	defer cancel()
+	if _, err := v.device.Host.Dial(ctx, "tcp", "10.77.1.2:5060"); !errors.Is(err, syscall.ECONNREFUSED) {
+		t.Errorf("a network that rejects gave %v", err)
+	}
 }
 
 func TestAWiFiPassesOnlySIP(t *testing.T) {

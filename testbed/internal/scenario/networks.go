@@ -34,7 +34,7 @@ func (l Link) siteKey() string {
 		given bool
 	}{
 		{"firewall", l.Firewall}, {"nat64", l.NAT64 != ""}, {"mtu", l.MTU != 0}, {"icmp", l.ICMP != nil},
-		{"passes", l.Passes != nil}, {"portal", l.Portal != nil}, {"nat", l.NAT != ""},
+		{"passes", l.Passes != nil}, {"reject", l.Reject != nil}, {"portal", l.Portal != nil}, {"nat", l.NAT != ""},
 	} {
 		if k.given {
 			return k.name
@@ -53,7 +53,7 @@ func (s *Scenario) HasSite(host string, l Link) bool {
 
 // Opening returns the change that gives the link's network its first policy.
 func (l Link) Opening() Step {
-	return Step{MTU: l.MTU, ICMP: l.ICMP, Passes: l.Passes, Portal: l.Portal}
+	return Step{MTU: l.MTU, ICMP: l.ICMP, Passes: l.Passes, Reject: l.Reject, Portal: l.Portal}
 }
 
 // Apply makes the changes of a Change step.
@@ -64,6 +64,9 @@ func (s Step) Apply(p *network.Policy) {
 	}
 	if s.Passes != nil {
 		p.Passes = s.Passes
+	}
+	if s.Reject != nil {
+		p.Reject = *s.Reject
 	}
 	if s.Portal != nil {
 		p.Portal = *s.Portal

@@ -81,6 +81,7 @@ type Link struct {
 	MTU            int             `toml:"mtu" json:",omitempty"`
 	ICMP           *bool           `toml:"icmp" json:",omitempty"`
 	Passes         []network.Ports `toml:"passes" json:",omitempty"`
+	Reject         *bool           `toml:"reject" json:",omitempty"`
 	Portal         *bool           `toml:"portal" json:",omitempty"`
 }
 
@@ -145,6 +146,7 @@ type Step struct {
 	MTU    int             `toml:"mtu" json:",omitempty"`
 	ICMP   *bool           `toml:"icmp" json:",omitempty"`
 	Passes []network.Ports `toml:"passes" json:",omitempty"`
+	Reject *bool           `toml:"reject" json:",omitempty"`
 	Portal *bool           `toml:"portal" json:",omitempty"`
 
 	// For Expect, and Within for Renumber too.
