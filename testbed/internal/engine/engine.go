@@ -34,6 +34,9 @@ type Request struct {
 	CaptureAt string
 	// Live asks for reports of progress.
 	Live bool
+	// Older gives hosts, by name, the path of another trimplus. Each runs it
+	// until its daemon is started again, which is thus an upgrade.
+	Older map[string]string
 }
 
 // Report is either progress or, last of all, the result.
@@ -54,6 +57,9 @@ func Run(ctx context.Context, req Request, send func(Report)) error {
 	w.capture.only = req.CaptureAt
 	if err = w.build(req.Capture); err != nil {
 		return err
+	}
+	for _, n := range w.nodes {
+		n.older = req.Older[n.Name]
 	}
 	if err = w.open(ctx); err == nil {
 		err = w.play(ctx, req.Live, send)

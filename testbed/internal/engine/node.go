@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -45,6 +46,8 @@ type node struct {
 	// daemon is the AS, translator or agent, and idle its state before the calls.
 	daemon  *network.Process
 	command []string
+	// older is the binary that the host runs in place of our own, if any.
+	older string
 	// earlier is the log of the daemons before this one.
 	earlier string
 	idle    status
@@ -144,6 +147,7 @@ func (w *world) startDaemon(ctx context.Context, n *node, command string, config
 func (w *world) launch(ctx context.Context, n *node) (err error) {
 	if n.daemon != nil {
 		n.earlier += n.daemon.Stderr()
+		n.older = ""
 	}
 	if n.daemon, err = n.Start(n.trimplus(n.command...)); err != nil {
 		return err
@@ -168,7 +172,7 @@ func (w *world) launch(ctx context.Context, n *node) (err error) {
 }
 
 func (n *node) trimplus(args ...string) *exec.Cmd {
-	cmd := exec.Command(sandbox.Self, args...)
+	cmd := exec.Command(cmp.Or(n.older, sandbox.Self), args...)
 	cmd.Args[0], cmd.Dir = "trimplus", n.dir()
 	return cmd
 }

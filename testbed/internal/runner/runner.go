@@ -32,12 +32,14 @@ type Job struct {
 	CaptureAt string
 	// Binary is the trimplus to run, if not this process's own.
 	Binary string
+	// Older is as in engine.Request.
+	Older map[string]string
 }
 
 // Run plays a job, and calls progress, unless nil, 20 times a second. An error
 // means that there was no run: one that went wrong has a result that says so.
 func Run(ctx context.Context, job Job, progress func(result.Progress)) (*result.Run, error) {
-	req := engine.Request{Source: job.Source, Set: job.Set, Seed: job.Seed, Capture: job.Capture, CaptureAt: job.CaptureAt, Live: progress != nil}
+	req := engine.Request{Source: job.Source, Set: job.Set, Seed: job.Seed, Capture: job.Capture, CaptureAt: job.CaptureAt, Live: progress != nil, Older: job.Older}
 	var out *result.Run
 	err := sandbox.Call(ctx, sandbox.Job{Name: engine.RunJob, Binary: job.Binary}, req, func(r engine.Report) {
 		if r.Progress != nil {
