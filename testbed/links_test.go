@@ -25,7 +25,7 @@ const (
 state = "state"
 sip = {listen = ["udp:10.77.1.1:5060", "tcp:10.77.1.1:80", "tls:10.77.1.1:443"], certificate = "%[1]s.pem", key = "%[1]s.key"}
 translator.pool = ["192.0.2.0/28"]
-subscriber = [{user = "alice", password = "secret"}, {user = "bob", password = "secret"}]
+subscriber = [{user = "alice", password = "secret", mobility = true}, {user = "bob", password = "secret"}]
 `
 	travelAgent = `identity = "sip:%[1]s@home.test"
 password = "secret"
@@ -39,10 +39,10 @@ servers = %[2]s
 // Her file names no links.
 type traveller struct {
 	*testing.T
-	dir   string
-	links []*network.Access
-	far   *network.Access
-	agent roaming.Agent
+	dir       string
+	links     []*network.Access
+	far, home *network.Access
+	agent     roaming.Agent
 }
 
 func newTraveller(t *testing.T, plans ...network.Plan) *traveller {
@@ -70,6 +70,7 @@ func newTraveller(t *testing.T, plans ...network.Plan) *traveller {
 	}
 	plain := network.Plan{Name: "eth0", IPv4: true}
 	home := host("home", plain)[0]
+	v.home = home
 	v.far, v.links = host("far", plain)[0], host("laptop", plans...)
 	_, err = certs.Make(v.dir, travelName)
 	v.must(err)

@@ -16,11 +16,17 @@ import (
 )
 
 // From returns the access of a way to a server, on a link that may have a NAT64. A tls: relay
-// must show the certificate that the server would.
+// must show the certificate that the link's tls: server would.
 func From(file *settings.File, way reach.Way, prefix nat64.Prefix) Access {
 	link, local, secure := way.Link, way.Source, file.TLS()
 	identity, _ := header.ParseURI(file.Identity) // the file has been validated
 	secure.ServerName = cmp.Or(way.Name, identity.Host)
+	for _, s := range file.ServersOf(link) {
+		if s.Transport == sipstack.TLS && s.Name != "" && way.Server.Transport != sipstack.TLS {
+			secure.ServerName = s.Name
+			break
+		}
+	}
 	return Access{
 		Local:  local,
 		Reach:  func(remote netip.Addr) netip.Addr { return prefix.Toward(local, remote) },

@@ -122,7 +122,7 @@ func (f *Failure) Error() string {
 
 // MendAtServer is for a translator that UDP does not reach, through no fault of the access network's.
 const MendAtServer = "run 'trimplus check' at the server, and see that the pool is routed to it, and that its firewall and " +
-	"forward policy pass UDP port 3478 and translator.ports"
+	"forward policy pass UDP port 3478 and translator.ports (with ufw: 'ufw route allow in on trim+' and 'ufw route allow out on trim+')"
 
 // Mend says what to do about the Err of a Path.
 func Mend(err error) string {
