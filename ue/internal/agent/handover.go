@@ -368,6 +368,9 @@ func (a *Agent) direct(to *access, req order) (calls []*call) {
 	}
 	for _, c := range a.calls {
 		c.failure, c.failures = nil, 0
+		if t := c.attempt; t != nil && c.state == established && t.via != to && time.Since(t.sent) > answerLimit {
+			c.giveUpTransfer() // it is stuck on the link that we are leaving
+		}
 		concerned := false
 		for i, s := range c.streams {
 			if req.takes(c, i) {

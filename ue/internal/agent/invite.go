@@ -44,6 +44,7 @@ type attempt struct {
 	// names is the dialog that it takes over, if any.
 	names    *dialog.Reference
 	earlyTag string
+	sent     time.Time
 	heard    bool
 	ack      func()
 	limit    *loop.Timer
@@ -125,7 +126,7 @@ func (c *call) invite(via *access, streams []*stream, names *dialog.Reference) {
 	if names != nil {
 		target = c.a.service()
 	}
-	t := &attempt{Dialog: c.a.newDialog(via, target), via: via, streams: streams, names: names}
+	t := &attempt{Dialog: c.a.newDialog(via, target), via: via, streams: streams, names: names, sent: time.Now()}
 	offer, err := c.description(via, nil, func(s *stream) bool { return slices.Contains(streams, s) })
 	if c.attempt = nil; err != nil {
 		c.hangUp(err)

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -96,9 +97,11 @@ func (a *Agent) heardOn(acc *access, res *sip.Response) {
 	}
 }
 
-// rerouteCalls has the calls on an access transferred, so that their requests find it again.
+// rerouteCalls has the calls on an access transferred, so that their requests find it again. An
+// INVITE under way, or its answer, may have gone with the old flow, and is made anew.
 func (a *Agent) rerouteCalls(acc *access) {
-	for _, c := range a.calls {
+	for _, c := range slices.Clone(a.calls) {
+		c.inviteAgain(acc)
 		for _, s := range c.streams {
 			s.reroute = s.reroute || s.on != nil && s.on.via == acc && c.route != control.Unanchored
 		}
