@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -147,7 +148,7 @@ func (w *world) startDaemon(ctx context.Context, n *node, command string, config
 func (w *world) launch(ctx context.Context, n *node) (err error) {
 	if n.daemon != nil {
 		n.earlier += n.daemon.Stderr()
-		n.older = ""
+		n.upgrade()
 	}
 	if n.daemon, err = n.Start(n.trimplus(n.command...)); err != nil {
 		return err
@@ -169,6 +170,14 @@ func (w *world) launch(ctx context.Context, n *node) (err error) {
 		return fmt.Errorf("start %s: %w", n.Name, err)
 	}
 	return nil
+}
+
+// upgrade has the host run our own binary from now on. The goroutines and files
+// that an older one had when idle are no measure of ours.
+func (n *node) upgrade() {
+	if n.older != "" {
+		n.older, n.idle = "", status{Goroutines: math.MaxInt, files: math.MaxInt}
+	}
 }
 
 func (n *node) trimplus(args ...string) *exec.Cmd {
