@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 
@@ -121,19 +122,38 @@ func (w *world) checkLeaks(ctx context.Context) {
 	nodes := w.running(scenario.AS, scenario.Agent, scenario.Fixed)
 	left := make([]error, len(nodes))
 	_ = each(nodes, func(n *node) error {
+		before := n.idle
+		if w.fellBack(n) {
+			before.Goroutines, before.files = math.MaxInt, math.MaxInt
+		}
 		left[slices.Index(nodes, n)] = until(ctx, patience, func() error {
 			s, err := n.status(ctx)
 			if err != nil {
 				return err
 			}
-			return leaks(n.idle, s)
+			return leaks(before, s)
 		})
 		return nil
 	})
 	for i, n := range nodes {
-		w.check("nothing left at "+n.Name, left[i] == nil, "%s",
-			detail(left[i], "no call, binding, port, connection or queued byte, and no more goroutines or files than before"))
+		seen := "no call, binding, port, connection or queued byte"
+		if !w.fellBack(n) {
+			seen += ", and no more goroutines or files than before"
+		}
+		w.check("nothing left at "+n.Name, left[i] == nil, "%s", detail(left[i], seen))
 	}
+}
+
+// fellBack reports whether the node is an agent that ends the run on a network
+// which blocks UDP, or the home of one. Both then keep connections that they need.
+func (w *world) fellBack(n *node) bool {
+	return slices.ContainsFunc(w.nodesIn(scenario.Agent), func(agent *node) bool {
+		gateway := agent.link().Gateway
+		if gateway == nil || agent != n && agent.home != w.first(n) {
+			return false
+		}
+		return !gateway.Policy().Allows("udp", sipPort) || !gateway.Policy().Allows("udp", tunnelPort)
+	})
 }
 
 func leaks(before, after status) error {

@@ -25,7 +25,8 @@ import (
 )
 
 const (
-	sipPort = 5060
+	sipPort    = 5060
+	tunnelPort = 3478
 	// patience bounds each wait for a program. It is long for a busy machine's sake.
 	patience = 20 * time.Second
 )

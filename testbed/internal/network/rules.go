@@ -9,6 +9,10 @@ import (
 // ruleset replaces all of a gateway's rules at once.
 const ruleset = `flush ruleset
 table inet site {
+	chain unassembled {
+		type filter hook prerouting priority -450 # before fragments are put together
+		%s
+	}
 	chain arriving {
 		type nat hook prerouting priority dstnat
 		%s
@@ -35,8 +39,17 @@ func (g *Gateway) loadRules() error {
 	}
 	lines := func(rules []string) string { return strings.Join(rules, "\n") }
 	cmd := exec.Command(nft, "-f", "-")
-	cmd.Stdin = strings.NewReader(fmt.Sprintf(ruleset, lines(g.arriving()), lines(g.through()), lines(g.leaving()), lines(g.own())))
+	cmd.Stdin = strings.NewReader(fmt.Sprintf(ruleset,
+		lines(g.unassembled()), lines(g.arriving()), lines(g.through()), lines(g.leaving()), lines(g.own())))
 	return g.host.Run(cmd)
+}
+
+func (g *Gateway) unassembled() []string {
+	if !g.site.NoFragmenting || g.site.MTU == 0 {
+		return nil
+	}
+	const dontFragment = 0x4000
+	return []string{fmt.Sprintf("iifname != %s ip frag-off & %d == 0 ip length > %d drop", nat64Name, dontFragment, g.site.MTU)}
 }
 
 func (g *Gateway) arriving() (rules []string) {

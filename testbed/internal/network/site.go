@@ -3,6 +3,7 @@ package network
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -34,6 +35,8 @@ type Policy struct {
 	MTU int
 	// NoICMP keeps the site from reporting a packet that was too big.
 	NoICMP bool
+	// NoFragmenting drops an IPv4 packet that is too big even though it may be fragmented.
+	NoFragmenting bool
 	// Passes, unless nil, lists the only ports that flows may go to. At a
 	// one-to-one NAT it limits the flows that come in, and elsewhere those that go out.
 	Passes []Ports
@@ -41,6 +44,13 @@ type Policy struct {
 	Reject bool
 	// Portal passes nothing, and answers all names and all of the web itself.
 	Portal bool
+}
+
+// Allows reports whether Passes lets a flow go to a port.
+func (p Policy) Allows(protocol string, port uint16) bool {
+	return p.Passes == nil || slices.ContainsFunc(p.Passes, func(r Ports) bool {
+		return r.Protocol == protocol && r.First <= port && port <= r.Last
+	})
 }
 
 // NAT is a kind of IPv4 address translation. The zero value is none.

@@ -143,13 +143,13 @@ func (v visit) lookup(name string) string {
 	return strings.Join(found, " ")
 }
 
-// unfragmented makes a socket send whatever it is given, with Don't Fragment.
-func (v visit) unfragmented(conn *net.UDPConn) *net.UDPConn {
+// discovering sets a socket's mode of path MTU discovery, which decides Don't Fragment.
+func (v visit) discovering(conn *net.UDPConn, mode int) *net.UDPConn {
 	raw, err := conn.SyscallConn()
 	must(v.T, err)
 	must(v.T, raw.Control(func(fd uintptr) {
-		must(v.T, unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DO))
-		must(v.T, unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_DO))
+		must(v.T, unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, mode))
+		must(v.T, unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, mode))
 	}))
 	return conn
 }
@@ -167,7 +167,7 @@ func TestANarrowHop(t *testing.T) {
 			if c.ipv6 {
 				headers = 48
 			}
-			device, server := v.unfragmented(v.udp(v.device, 0)), v.unfragmented(v.udp(v.server, port))
+			device, server := v.discovering(v.udp(v.device, 0), unix.IP_PMTUDISC_DO), v.discovering(v.udp(v.server, port), unix.IP_PMTUDISC_DO)
 			addr, _ := v.device.Reach(v.server)
 			up := netip.AddrPortFrom(addr, port)
 			down := v.crosses(true, device, up, server, 1500-headers)
@@ -187,6 +187,20 @@ func TestANarrowHop(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestANarrowHopFragmentsUnlessToldNotTo(t *testing.T) {
+	t.Parallel()
+	v := newVisit(t, network.Plan{IPv4: true, Site: &network.Site{NAT: network.HomeNAT, Policy: network.Policy{MTU: 1280}}})
+	device, server := v.discovering(v.udp(v.device, 0), unix.IP_PMTUDISC_DONT), v.discovering(v.udp(v.server, port), unix.IP_PMTUDISC_DONT)
+	up := netip.AddrPortFrom(v.server.Addresses[0], port)
+	down := v.crosses(true, device, up, server, 1400)
+	v.crosses(true, server, down, device, 1400)
+	must(t, v.device.Gateway.Change(func(p *network.Policy) { p.NoFragmenting = true }))
+	for size, fits := range map[int]bool{1280 - 28: true, 1281 - 28: false} {
+		v.crosses(fits, device, up, server, size)
+		v.crosses(fits, server, down, device, size)
 	}
 }
 

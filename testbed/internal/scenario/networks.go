@@ -33,7 +33,7 @@ func (l Link) siteKey() string {
 		name  string
 		given bool
 	}{
-		{"firewall", l.Firewall}, {"nat64", l.NAT64 != ""}, {"mtu", l.MTU != 0}, {"icmp", l.ICMP != nil},
+		{"firewall", l.Firewall}, {"nat64", l.NAT64 != ""}, {"mtu", l.MTU != 0}, {"icmp", l.ICMP != nil}, {"fragment", l.Fragment != nil},
 		{"passes", l.Passes != nil}, {"reject", l.Reject != nil}, {"portal", l.Portal != nil}, {"nat", l.NAT != ""},
 	} {
 		if k.given {
@@ -53,7 +53,7 @@ func (s *Scenario) HasSite(host string, l Link) bool {
 
 // Opening returns the change that gives the link's network its first policy.
 func (l Link) Opening() Step {
-	return Step{MTU: l.MTU, ICMP: l.ICMP, Passes: l.Passes, Reject: l.Reject, Portal: l.Portal}
+	return Step{MTU: l.MTU, ICMP: l.ICMP, Fragment: l.Fragment, Passes: l.Passes, Reject: l.Reject, Portal: l.Portal}
 }
 
 // Apply makes the changes of a Change step.
@@ -61,6 +61,9 @@ func (s Step) Apply(p *network.Policy) {
 	p.MTU = cmp.Or(s.MTU, p.MTU)
 	if s.ICMP != nil {
 		p.NoICMP = !*s.ICMP
+	}
+	if s.Fragment != nil {
+		p.NoFragmenting = !*s.Fragment
 	}
 	if s.Passes != nil {
 		p.Passes = s.Passes

@@ -34,8 +34,8 @@ func (s *Scenario) checkLinkStep(step *Step, key string) error {
 	switch l := h.Links[slices.Index(h.LinkNames(), step.Link)]; {
 	case step.Do == Renumber && l.NAT != HomeNAT && l.NAT != StrictNAT && l.NAT64 == "":
 		return config.Invalid(key+"link", `%s needs nat = "home" or "strict", or nat64`, l.Name)
-	case step.Do == Change && step.MTU == 0 && step.ICMP == nil && step.Passes == nil && step.Reject == nil && step.Portal == nil:
-		return config.Invalid(key+"do", "a change needs mtu, icmp, passes, reject or portal")
+	case step.Do == Change && step.MTU == 0 && step.ICMP == nil && step.Fragment == nil && step.Passes == nil && step.Reject == nil && step.Portal == nil:
+		return config.Invalid(key+"do", "a change needs mtu, icmp, fragment, passes, reject or portal")
 	}
 	return step.checkPolicy(key)
 }

@@ -80,6 +80,7 @@ type Link struct {
 	NAT64Prefix    netip.Prefix    `toml:"nat64_prefix" json:",omitzero"`
 	MTU            int             `toml:"mtu" json:",omitempty"`
 	ICMP           *bool           `toml:"icmp" json:",omitempty"`
+	Fragment       *bool           `toml:"fragment" json:",omitempty"`
 	Passes         []network.Ports `toml:"passes" json:",omitempty"`
 	Reject         *bool           `toml:"reject" json:",omitempty"`
 	Portal         *bool           `toml:"portal" json:",omitempty"`
@@ -143,11 +144,12 @@ type Step struct {
 	Link string `toml:"link" json:",omitempty"`
 
 	// For Change. What is not given stays as it is.
-	MTU    int             `toml:"mtu" json:",omitempty"`
-	ICMP   *bool           `toml:"icmp" json:",omitempty"`
-	Passes []network.Ports `toml:"passes" json:",omitempty"`
-	Reject *bool           `toml:"reject" json:",omitempty"`
-	Portal *bool           `toml:"portal" json:",omitempty"`
+	MTU      int             `toml:"mtu" json:",omitempty"`
+	ICMP     *bool           `toml:"icmp" json:",omitempty"`
+	Fragment *bool           `toml:"fragment" json:",omitempty"`
+	Passes   []network.Ports `toml:"passes" json:",omitempty"`
+	Reject   *bool           `toml:"reject" json:",omitempty"`
+	Portal   *bool           `toml:"portal" json:",omitempty"`
 
 	// For Expect, and Within for Renumber too.
 	Within  time.Duration `toml:"within" json:",omitempty"`

@@ -31,7 +31,7 @@ var stepKeys = map[Action]string{
 	Chaos:    "host for",
 	Attach:   "host link",
 	Detach:   "host link",
-	Change:   "host link mtu icmp passes reject portal",
+	Change:   "host link mtu icmp fragment passes reject portal",
 	Renumber: "host link within",
 	Sleep:    "host for to",
 	Expect:   "host link carrier max_size never within for",
