@@ -71,6 +71,8 @@ func (e *Exam) EBPF(demanded bool) {
 	// Without CAP_PERFMON a program may not compare pointers, as one that reads packets must.
 	case errors.Is(err, unix.EPERM), !perfmon.held() && !sysAdmin.held():
 		e.Note("ebpf", verdict, asRoot, "not permitted without CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN outside any user namespace; %s", otherwise)
+	case errors.Is(err, unix.EINVAL):
+		e.Note("ebpf", verdict, "use Linux 6.6 or later", "this kernel has no tcx hook; %s", otherwise)
 	case err != nil:
 		e.Note("ebpf", verdict, "use Linux 6.6 or later", "%v; %s", err, otherwise)
 	case !sysAdmin.held():

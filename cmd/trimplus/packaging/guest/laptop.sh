@@ -13,7 +13,8 @@ step "Wi-Fi and ufw"
 guest 'cat >/run/access-points.sh' <"$here/access-points.sh"
 guest bash -e /run/access-points.sh
 await 120 guest nmcli connection up home
-guest 'nmcli connection up cable; grep -qx ENABLED=yes /etc/ufw/ufw.conf || ufw --force enable'
+guest nmcli connection up cable
+ufw_is yes
 
 step "The agent"
 as_user 'cat >alice.password' <alice.password

@@ -56,7 +56,7 @@ mend() {
 
 # begin undoes what the last part left in the guest, and gives this part a folder.
 begin() {
-	trap 'echo "FAILED: $(caller 0)" >&2' ERR
+	trap 'echo "FAILED in ${FUNCNAME[*]:-the part}" >&2' ERR
 	set -E
 	guest 'test -e /usr/bin/trimplus' || follow install.md Installing
 	guest 'if [[ $(ls /etc/trimplus) ]]; then
@@ -66,6 +66,11 @@ begin() {
 	fi'
 	mkdir -p /run/netns /run/part && mount -t tmpfs tmpfs /run/netns && mount -t tmpfs tmpfs /run/part && cd /run/part
 }
+
+# ufw_is yes|no turns the guest's firewall on or off, which is slow, unless it is so already.
+ufw_is() { guest "grep -qx ENABLED=$1 /etc/ufw/ufw.conf || ufw --force $([[ $1 == yes ]] && echo enable || echo disable)"; }
+# wired leaves the guest only its cable, as a server has.
+wired() { guest 'if [[ -e /sys/class/net/wlan0 ]]; then nmcli device disconnect wlan0 || true; fi'; }
 
 # host NAME ADDRESS adds a host to the Internet, and "on NAME COMMAND..." runs something there.
 host() {

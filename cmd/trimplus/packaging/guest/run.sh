@@ -6,7 +6,7 @@ set -euo pipefail
 here=$(dirname "$(realpath "$0")")
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/trimplus
 image=$cache/guest
-: "${KERNELS:=6.1 6.12}" "${PARTS:=demo server translator firewall networkmanager handover suspend restart purge}"
+: "${KERNELS:=6.1 6.12}" "${PARTS:=demo server translator firewall networkmanager handover suspend restart server-ufw purge}"
 part_limit=$((1200 + ${ASLEEP:-0}))
 
 if [[ $$ != 1 ]]; then

@@ -12,6 +12,6 @@ guest "set -x; $rule"
 ue guest doctor --config /etc/trimplus/ue.toml
 
 step "An idle agent can be called after the firewall's shortest memory of a flow"
-sleep 40
+guest sleep 40
 call bob alice
 guest "${rule/ufw allow/ufw delete allow}"

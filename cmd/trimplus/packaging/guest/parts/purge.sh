@@ -1,6 +1,7 @@
 # shellcheck shell=bash disable=SC2154
 network() { guest 'ip -br link | cut -d" " -f1; ip rule; ip -6 rule; ip route show table all dev eth0; sysctl net.ipv4.ip_forward; nft list tables'; }
-guest 'ufw --force disable'
+wired
+ufw_is no
 before=$(network)
 
 step "Purging a server in mid-call prints no error"

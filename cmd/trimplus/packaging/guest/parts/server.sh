@@ -1,4 +1,7 @@
 # shellcheck shell=bash disable=SC2154
+wired
+ufw_is no
+
 step "A server on its one address, from the file that init wrote"
 follow install.md 'A server'
 datapath=ebpf

@@ -6,7 +6,8 @@ step "Suspend to RAM for ${ASLEEP:-40} s"
 guest systemd-run --on-active=1 --timer-property=AccuracySec=1ms systemctl suspend
 await 90 says suspended monitor 'info status'
 sleep "${ASLEEP:-40}"
-monitor system_wakeup
+monitor system_wakeup >/dev/null
+guest systemctl restart home cafe # the access points slept too, and do not beacon again by themselves
 
 step "The call and its connection go on"
 echoes

@@ -1,4 +1,7 @@
 # shellcheck shell=bash disable=SC2154
+wired
+ufw_is no
+
 step "A translator with the certificates that its command made"
 follow install.md 'A translator of its own' 1
 guest "cd /etc/trimplus; sed -i 's/127.0.0.1:7070/203.0.113.10:7070/; s/^# \(.* = \"certs\)/\1/; s/ADDRESS\./203.0.113.10./
