@@ -52,6 +52,8 @@ type failover struct {
 	exchanges []*exchange
 	// comparing ends the comparison that is under way, if one is.
 	comparing func()
+	// soughtConnection is when a narrow path last made us look for a way that is not UDP.
+	soughtConnection time.Time
 	// changed says that the registration has yet to follow.
 	changed bool
 	check   *loop.Timer
@@ -223,6 +225,7 @@ func (f *failover) deliverFailures() {
 // but still answers is left only between calls, which its successor may not know.
 func (a *Agent) watchServers() {
 	for _, acc := range a.accesses {
+		a.connectIfNarrow(acc)
 		if acc.moved && len(a.calls) == 0 && acc.comparing == nil {
 			acc.moved = false
 			a.race(acc, append(a.others(acc), acc.way), "its address has changed")
