@@ -17,7 +17,7 @@ var everyNetwork = []string{
 	"mobile on lte", "mobile on nat64-dns", "mobile on nat64-ra", "mobile on hotel over tcp", "mobile on hotel over udp",
 	"mobile on lte over udp", "mobile on black-hole", "mobile on narrow",
 	"media after the NAT of wifi changed", "media after the NAT of pooled changed",
-	"call to mobile on wifi", "call to mobile on pooled", "call to mobile on forgetful", "call to mobile on hotel",
+	"call to mobile on wifi", "call to mobile on pooled", "call to mobile on forgetful", "call to mobile on hotel", "call to mobile on narrow",
 	"call to cabin on forgetful", "call to office on firewall",
 	"ssh from mobile to far", "ssh from far to mobile", "nothing left at home", "nothing left at mobile",
 }
@@ -105,5 +105,28 @@ func TestAnExpectationCanFail(t *testing.T) {
 		if !strings.Contains(failures, want) {
 			t.Errorf("want the failure %q among:\n%s", want, failures)
 		}
+	}
+}
+
+// The INVITE that moves this call is larger than the hop, which says nothing of it.
+const largeInvite = `version = 1
+parameters = { family = 4 }
+host = [
+  { name = "home", role = "as" },
+  { name = "mobile", role = "agent", link = [{ family = "${family}" }, { family = "${family}", rtt = "10ms", mtu = 1280, icmp = false, fragment = false }] },
+  { name = "far", role = "agent" },
+]
+call = [{ between = ["mobile", "far"], udp = [1, 2, 3, 4], traffic = [{ protocol = "tcp", rate = "4Mbit" }] }]
+step = [{ do = "handover", host = "mobile" }, { do = "expect", host = "mobile", max_size = 1280 }]
+`
+
+func TestSignallingCrossesANarrowHop(t *testing.T) {
+	t.Parallel()
+	file := filepath.Join(t.TempDir(), "narrow.toml")
+	if err := os.WriteFile(file, []byte(largeInvite), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	for _, r := range pass(t, 2, file+" --sweep family=4,6") {
+		wantChecks(t, r, "mobile on eth1", "tcp from mobile to far", "tcp from far to mobile")
 	}
 }

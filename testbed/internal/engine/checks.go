@@ -145,14 +145,15 @@ func (w *world) checkLeaks(ctx context.Context) {
 }
 
 // fellBack reports whether the node is an agent that ends the run on a network
-// which blocks UDP, or the home of one. Both then keep connections that they need.
+// which is narrow or blocks UDP, or the home of one. Both then keep connections that they need.
 func (w *world) fellBack(n *node) bool {
 	return slices.ContainsFunc(w.nodesIn(scenario.Agent), func(agent *node) bool {
 		gateway := agent.link().Gateway
 		if gateway == nil || agent != n && agent.home != w.first(n) {
 			return false
 		}
-		return !gateway.Policy().Allows("udp", sipPort) || !gateway.Policy().Allows("udp", tunnelPort)
+		p := gateway.Policy()
+		return p.MTU != 0 && p.MTU < network.FullMTU || !p.Allows("udp", sipPort) || !p.Allows("udp", tunnelPort)
 	})
 }
 

@@ -29,6 +29,9 @@ type Site struct {
 	Policy
 }
 
+// FullMTU is that of every link.
+const FullMTU = 1500
+
 // Policy is the part of a Site that can change.
 type Policy struct {
 	// MTU, if set, is the largest IP packet that crosses the site.

@@ -15,7 +15,7 @@ import (
 // Limits of the network behind a link.
 const (
 	// minMTU is the least that IPv6 allows, and maxMTU that of the links themselves.
-	minMTU, maxMTU    = 1280, 1500
+	minMTU, maxMTU    = 1280, network.FullMTU
 	maxNextHops       = 8
 	maxOuterAddresses = 16
 	maxPasses         = 64

@@ -57,11 +57,11 @@ func TestOnlyOnePartIsPlayed(t *testing.T) {
 	}
 	var played []Action
 	for _, step := range s.Steps {
-		if step.Times() > 0 {
+		if step.Times() > 0 && step.Part != "" {
 			played = append(played, step.Do)
 		}
 	}
-	if want := []Action{Expect, Handover, Expect, Change, Expect}; !slices.Equal(played, want) {
+	if want := []Action{Handover, Expect, Change, Expect, Dial}; !slices.Equal(played, want) {
 		t.Errorf("plays %v, want %v", played, want)
 	}
 }
