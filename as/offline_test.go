@@ -11,8 +11,9 @@ import (
 const (
 	sshClient = "m=application 9 TCP trim\na=setup:active\na=connection:new"
 	sshServer = "m=application 22 TCP trim\na=setup:passive\na=connection:new"
-	// detection is a period of the watchdog, an unanswered request and a look at her packets.
-	detection = 100 * time.Second
+	// detection is the watchdog's five periods for an idle call, an unanswered request and a
+	// look at her packets.
+	detection = 5*time.Minute + 40*time.Second
 )
 
 func asAgent(p *siptest.Phone) string { return "Contact: <" + p.Contact() + ">;+trim" }

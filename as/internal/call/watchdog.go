@@ -72,7 +72,8 @@ func (c *Call) watch(last traffic) {
 			}
 		default:
 			for _, l := range c.inUse() {
-				if from := 1 - l.party.side; now.packets[from] == last.packets[from] && c.waitsFor(l) {
+				// A buffer may be filling for a party who is sent packets and sends none.
+				if to := l.party.side; now.packets[to] != last.packets[to] && c.waitsFor(l) {
 					c.ping(l)
 				}
 			}
