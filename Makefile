@@ -1,7 +1,7 @@
 # Debian packages that the tests run against, and those that rebuild the eBPF objects.
 PACKAGES := gcc libc6-dev iproute2 ethtool util-linux iperf iperf3 nftables tayga rtpengine-daemon \
 	sip-tester baresip-core tshark chromium prometheus kamailio kamailio-ims-modules kamailio-presence-modules \
-	redis-server openssh-server openssh-client iptables dbus-daemon \
+	redis-server openssh-server openssh-client iptables dbus-daemon curl \
 	protobuf-compiler clang llvm libbpf-dev linux-libc-dev
 
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
@@ -16,7 +16,7 @@ VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null | s
 # The tests make network namespaces and load eBPF programs.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,-exec 'sudo -E')
 
-.PHONY: build package package-check guest-test test packages lint generated
+.PHONY: build package package-check guest-test test compat packages lint generated
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o trimplus ./cmd/trimplus
@@ -45,6 +45,10 @@ test: packages
 	go test $(AS_ROOT) -race -count=1 ./testbed -run '$(RACED)'
 	go test $(AS_ROOT) -count=1 -p 1 $(SCENARIOS) -skip '$(RACED)'
 	go test -count=1 ./testbed/internal/simulation -schedules 10000 -storms 100
+
+# Builds each commit in testbed/internal/compat/releases.txt, and holds the working tree to it.
+compat: packages
+	go test $(AS_ROOT) -count=1 -parallel 2 ./testbed/internal/compat -compat
 
 packages:
 	@.ci/install $(PACKAGES)
