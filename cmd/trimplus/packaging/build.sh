@@ -21,7 +21,8 @@ gzip -9n $share/man/man1/*
 "$trimplus" completion zsh >$share/zsh/vendor-completions/_trimplus
 "$trimplus" completion fish >$share/fish/vendor_completions.d/trimplus.fish
 for role in as translator ue; do
-	"$trimplus" init $role --address 10.77.1.1,fd77:1::1 --link wlan0,wwan0 --out - >$doc/examples/$role.toml
+	said=$("$trimplus" init $role --address 10.77.1.1,fd77:1::1 --link wlan0,wwan0 --out - 2>&1 >$doc/examples/$role.toml) ||
+		{ echo "$said" >&2 && exit 1; }
 done
 cp -r README.md docs $doc
 cp LICENSE $doc/copyright
