@@ -36,11 +36,7 @@ func TestDoctorProvesTheMediaPath(t *testing.T) {
 				v.routePool()
 			}
 			if c.atServer != "" {
-				p, err := v.home.Host.Start(exec.Command("sh", "-c", c.atServer))
-				v.must(err)
-				if _, code := p.Exit(); code != 0 {
-					t.Fatal(p.Stderr())
-				}
+				v.shell(v.home.Host, c.atServer)
 			}
 			v.write("alice.toml", fmt.Sprintf(travelAgent, "alice", travelServers))
 			v.says("ue doctor -c alice.toml", c.want)
@@ -84,5 +80,28 @@ func TestACallFailsWithTheCauseAtEitherEnd(t *testing.T) {
 	calls(bob, "alice", "<nil>")
 	if s, _ := v.agent.Status(t.Context()); s.Problem != "" || s.Links[0].Path == nil || s.Links[0].Path.Carrier != "tls" {
 		t.Errorf("with port 443 open: %+v", s)
+	}
+}
+
+func TestSignallingCrossesAHopThatDoesNotFragment(t *testing.T) {
+	v := newTraveller(t, wifiAt(network.Policy{}))
+	v.routePool()
+	v.shell(v.links[0].Host, "nft add table inet f \\; add chain inet f out '{ type filter hook output priority 0; meta l4proto udp meta length > 1280 drop; }'")
+	ports := []uint16{1, 2, 3, 4, 5, 6} // enough for an INVITE of more than 1280 bytes
+	v.start(travelServers)
+	bob := v.startAgent(v.far.Host, "bob", travelServers+"\naccept = {callers = ['*'], tcp = [1, 2, 3, 4, 5, 6]}")
+	v.await(v.agent, "wlan0")
+	v.await(bob, "eth0")
+	if call, err := v.agent.Connect(t.Context(), ue.Connect{URI: "bob", TCP: ports}); err != nil || len(call.Streams) != len(ports) {
+		t.Errorf("got %+v, %v\n%s", call, err, v.agent.Stderr())
+	}
+}
+
+func (v *traveller) shell(h *network.Host, line string) {
+	v.Helper()
+	p, err := h.Start(exec.Command("sh", "-c", line))
+	v.must(err)
+	if _, code := p.Exit(); code != 0 {
+		v.Fatal(p.Stderr())
 	}
 }

@@ -141,7 +141,9 @@ func (l *line) survey(ctx context.Context, p Path, translators []netip.AddrPort,
 			continue
 		}
 		if search.roundOver(); early != nil && !p.Open() && p.Size >= BaseSize && !search.done() {
-			early(p)
+			soFar := p
+			soFar.Searching = true
+			early(soFar)
 		}
 	}
 	if !p.Works() {

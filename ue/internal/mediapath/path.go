@@ -67,7 +67,9 @@ type Path struct {
 	Translator netip.AddrPort
 	// Size is the largest IP packet that has gone there and back, up to FullSize.
 	Size int
-	RTT  time.Duration
+	// Searching says that a larger Size may yet be found.
+	Searching bool
+	RTT       time.Duration
 	// Outer is the address that the translator sees. NAT says that it is not ours.
 	Outer netip.Addr
 	NAT   bool
