@@ -9,7 +9,7 @@ import (
 )
 
 // Signalling has to cross a narrow hop whose ICMP errors are filtered, before anyone has
-// measured the path. So it never relies on path MTU discovery.
+// measured the path. So it relies on path MTU discovery as little as it can.
 const (
 	// narrowest is the least that IPv6 allows (RFC 8200 clause 5).
 	narrowest = 1280
@@ -28,13 +28,9 @@ func NarrowOnLink(link string) func(network, address string, c syscall.RawConn) 
 	}
 }
 
-// allowFragments lets a UDP socket's large datagrams through any path. IPv4 routers may
-// fragment them, and for IPv6, whose routers may not, the socket does so itself.
-func allowFragments(fd int, ipv4 bool) error {
-	if ipv4 {
-		return unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
-	}
-	return unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MTU, narrowest)
+// allowFragments lets routers fragment an IPv4 socket's datagrams. IPv6 has no such way.
+func allowFragments(fd int) error {
+	return unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
 }
 
 // ListenForProbes opens a socket whose datagrams go whole or not at all, whatever the kernel
@@ -58,7 +54,6 @@ func (s *socket) forbidFragments() (err error) {
 			set(unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_PROBE)
 			return
 		}
-		set(unix.IPPROTO_IPV6, unix.IPV6_MTU, 0)
 		set(unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_PROBE)
 		set(unix.IPPROTO_IPV6, unix.IPV6_DONTFRAG, 1)
 	})

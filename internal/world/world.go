@@ -53,7 +53,9 @@ func (Real) ListenUDP(addr netip.AddrPort, link string) (UDPConn, error) {
 	ipv4 := udp.LocalAddr().(*net.UDPAddr).IP.To4() != nil
 	_ = raw.Control(func(fd uintptr) {
 		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer)
-		err = allowFragments(int(fd), ipv4)
+		if ipv4 {
+			err = allowFragments(int(fd))
+		}
 	})
 	if err != nil {
 		return nil, errors.Join(err, udp.Close())

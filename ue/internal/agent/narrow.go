@@ -5,19 +5,22 @@ import (
 	"time"
 
 	"github.com/trimplus/trimplus/internal/sipstack"
-	"github.com/trimplus/trimplus/ue/internal/mediapath"
 	"github.com/trimplus/trimplus/ue/internal/reach"
 )
 
-// narrowRetry is the time between two searches for a connection on a narrow path.
-const narrowRetry = 30 * time.Second
+const (
+	// narrowForSIP is the size below which a path counts as narrow. PPPoE's does not.
+	narrowForSIP = 1480
+	// narrowRetry is the time between two searches for a connection on such a path.
+	narrowRetry = 30 * time.Second
+)
 
 // connectIfNarrow moves an access's signalling from UDP to a connection when its path
 // is narrow (RFC 3261 18.1.1). An INVITE may be too large for such a path, and Linux
 // fragments only what is too large for its own link, unless an ICMP error arrives.
 func (a *Agent) connectIfNarrow(acc *access) {
 	path := acc.passage.path
-	if !path.Works() || path.Size >= mediapath.FullSize || acc.way.Server.Transport != sipstack.UDP {
+	if !path.Works() || path.Searching || path.Size >= narrowForSIP || acc.way.Server.Transport != sipstack.UDP {
 		return
 	}
 	if !a.file.Register || acc.gone || acc.comparing != nil || time.Since(acc.soughtConnection) < narrowRetry {

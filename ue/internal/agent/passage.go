@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
@@ -12,11 +11,7 @@ import (
 	"github.com/trimplus/trimplus/internal/sipstack"
 	"github.com/trimplus/trimplus/ue/internal/control"
 	"github.com/trimplus/trimplus/ue/internal/mediapath"
-	"github.com/trimplus/trimplus/ue/internal/reach"
 )
-
-// narrowForSIP is the path size below which an INVITE with a few streams no longer fits.
-const narrowForSIP = 1480
 
 // passage is what an access knows of its media path.
 type passage struct {
@@ -24,8 +19,6 @@ type passage struct {
 	monitor *mediapath.Monitor
 	home    mediapath.Home
 	path    mediapath.Path
-	// streamSought says that signalling has looked for a connection because the path is narrow.
-	streamSought bool
 }
 
 // knownSince reports whether there is a result from a time on, or never will be one.
@@ -120,21 +113,6 @@ func (a *Agent) pathChecked(acc *access, path mediapath.Path) {
 	if path.Err != nil {
 		a.nudge()
 	}
-	a.avoidFragments(acc)
-}
-
-// avoidFragments moves signalling from UDP to a connection on a narrow path, as RFC 3261
-// 18.1.1 has it for large requests. A hop that drops large packets may drop fragments too.
-func (a *Agent) avoidFragments(acc *access) {
-	p := &acc.passage
-	if !p.path.Works() || p.path.Searching || p.path.Size >= narrowForSIP || p.streamSought || acc.comparing != nil || acc.flow.Transport != sipstack.UDP {
-		return
-	}
-	streams := slices.DeleteFunc(a.others(acc), func(w reach.Way) bool {
-		return w.Server.Transport == sipstack.UDP || w.Source.Is4() != acc.addr().Is4()
-	})
-	p.streamSought = true
-	a.race(acc, append(streams, acc.way), "the path is too narrow for SIP over UDP")
 }
 
 // proveMedia waits for a result on an access's path, and says why media cannot pass. A
