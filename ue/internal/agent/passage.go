@@ -51,9 +51,10 @@ func (acc *access) noMedia() error {
 	return nil
 }
 
-// learnHome takes from a server's answer where to check paths.
+// learnHome takes from a server's answer where to check paths. A fixed host has no home:
+// its servers are those of its callers.
 func (a *Agent) learnHome(acc *access, res *sip.Response) {
-	if method := res.CSeq().MethodName; res.IsSuccess() && (method == sip.REGISTER || method == sip.OPTIONS) {
+	if method := res.CSeq().MethodName; a.file.Register && res.IsSuccess() && (method == sip.REGISTER || method == sip.OPTIONS) {
 		a.home = mediapath.HomeIn(res)
 		a.watchPath(acc)
 	}
