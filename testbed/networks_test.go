@@ -65,10 +65,7 @@ func TestSuddenLossLosesNothingWithWhatInitWrites(t *testing.T) {
 	if strings.Count(text, "\ninit = true\n") != 2 {
 		t.Fatalf("the scenario has changed:\n%s", text)
 	}
-	file := filepath.Join(t.TempDir(), "init.toml")
-	if err := os.WriteFile(file, []byte(text), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	file := scenarioFile(t, text)
 	wantUnharmed(t, pass(t, 1, file+" --set interval=300ms"+gentle)[0], true)
 }
 
@@ -92,10 +89,7 @@ step = [
 
 func TestAnExpectationCanFail(t *testing.T) {
 	t.Parallel()
-	file := filepath.Join(t.TempDir(), "hopes.toml")
-	if err := os.WriteFile(file, []byte(falseHopes), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	file := scenarioFile(t, falseHopes)
 	runs, _ := play(t, 1, file)
 	failures := strings.Join(runs[0].Failures(), "\n")
 	for _, want := range []string{
@@ -122,11 +116,36 @@ step = [{ do = "handover", host = "mobile" }, { do = "expect", host = "mobile", 
 
 func TestSignallingCrossesANarrowHop(t *testing.T) {
 	t.Parallel()
-	file := filepath.Join(t.TempDir(), "narrow.toml")
-	if err := os.WriteFile(file, []byte(largeInvite), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	file := scenarioFile(t, largeInvite)
 	for _, r := range pass(t, 2, file+" --sweep family=4,6") {
 		wantChecks(t, r, "mobile on eth1", "tcp from mobile to far", "tcp from far to mobile")
 	}
+}
+
+// Both connections die without a word, and the hang-up follows before SIP has noticed.
+const renumberedHotel = `version = 1
+host = [
+  { name = "home", role = "as", init = true, link = [{ nat = "one-to-one" }] },
+  { name = "mobile", role = "agent", init = true, link = [{ rtt = "20ms", nat = "strict", passes = ["tcp:443"] }] },
+  { name = "far", role = "agent", init = true },
+]
+call = [{ between = ["mobile", "far"], traffic = [{ protocol = "udp", rate = "200kbit" }, { protocol = "tcp", rate = "200kbit" }] }]
+step = [{ do = "expect", host = "mobile", carrier = "tcp", for = "1s" }, { do = "renumber", host = "mobile" }]
+`
+
+func TestANATChangesUnderConnections(t *testing.T) {
+	t.Parallel()
+	r := pass(t, 1, scenarioFile(t, renumberedHotel))[0]
+	wantUnharmed(t, r, true)
+	wantChecks(t, r, "nothing left at home")
+	t.Logf("media was back after %v", r.Faults[0].Resume.Duration())
+}
+
+func scenarioFile(t *testing.T, text string) string {
+	t.Helper()
+	file := filepath.Join(t.TempDir(), "scenario.toml")
+	if err := os.WriteFile(file, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return file
 }

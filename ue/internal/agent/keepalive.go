@@ -73,8 +73,21 @@ func (a *Agent) checkFlow(acc *access) {
 			if a.stack.Disconnect(flow); acc.flow == flow && acc == a.reg.via {
 				k.asking.abandon()
 				a.register(acc, func(error) {})
+				a.repeatByes(acc)
 			}
 		})
+	}
+}
+
+// repeatByes sends again what would end calls. Nothing else repeats a request that
+// went with a connection, and the server would keep the call.
+func (a *Agent) repeatByes(acc *access) {
+	for _, c := range a.calls {
+		for _, l := range c.legs {
+			if l.via == acc && l.bye != nil && !l.bye.over && !l.bye.abandoned {
+				l.bye.again()
+			}
+		}
 	}
 }
 

@@ -108,7 +108,8 @@ func (a *Agent) pathChecked(acc *access, path mediapath.Path) {
 	if path.Conn != was.Conn {
 		a.forgetClaims(acc)
 	}
-	if was.Works() && path.Outer != was.Outer {
+	// A carrier hides the outer address. When one is replaced, the NAT may have changed.
+	if was.Works() && (path.Outer != was.Outer || was.Conn != nil && path.Conn != nil && path.Conn != was.Conn) {
 		a.checkFlow(acc)
 	}
 	if path.Err != nil {

@@ -115,6 +115,19 @@ func (f *finder) find(ctx context.Context, home Home, early func(Path)) Path {
 	return carried
 }
 
+// reconnect is find for a path whose carrier has broken, as when a NAT changes its
+// address. UDP was blocked a moment ago, so a new carrier does not wait for it.
+func (f *finder) reconnect(ctx context.Context, home Home) Path {
+	quick, cancel := context.WithTimeout(ctx, headStart)
+	defer cancel()
+	p, err := f.overCarrier(quick, home)
+	if err != nil {
+		return f.find(ctx, home, nil)
+	}
+	p.Checked = time.Now()
+	return p
+}
+
 func (f *finder) overUDP(ctx context.Context, home Home, patience time.Duration, early func(Path)) (Path, error) {
 	// Even with none in reach it takes its time, in which the link's NAT64 may be found.
 	return f.udp.survey(ctx, Path{Carrier: sipstack.UDP}, f.reachable(home.Translators), patience, early)

@@ -18,6 +18,9 @@ const (
 	retryInterval = 10 * time.Second
 	// silenceLimit is how long, with some round trips, a proven path may leave checks unanswered.
 	silenceLimit = 600 * time.Millisecond
+	// stalledLimit takes its place on a connection whose packets have just stopped arriving,
+	// which has been silent for a while already. It allows one retransmission.
+	stalledLimit = 250 * time.Millisecond
 	// raiseEvery is after how many checks a narrow path is tried for more.
 	raiseEvery = 10
 )
@@ -109,7 +112,7 @@ func (m *Monitor) run(ctx context.Context, a Access) {
 	defer f.socket.Close()
 	var p Path
 	defer func() { p.Conn.Close() }()
-	for ctx.Err() == nil {
+	for udpIsBack := false; ctx.Err() == nil; {
 		// A path that is in use keeps its size until the search has found the new one.
 		early := m.report
 		if p.Works() {
@@ -117,10 +120,14 @@ func (m *Monitor) run(ctx context.Context, a Access) {
 		}
 		home, _, _ := m.state()
 		last := p
-		p = f.find(ctx, home, early)
+		if last.Conn != nil && !udpIsBack {
+			p = f.reconnect(ctx, home)
+		} else {
+			p = f.find(ctx, home, early)
+		}
 		m.report(p)
 		if last.Conn.Close(); p.Works() {
-			m.keep(ctx, f, p)
+			udpIsBack = m.keep(ctx, f, p)
 		} else {
 			m.pause(ctx, p)
 		}
@@ -128,14 +135,14 @@ func (m *Monitor) run(ctx context.Context, a Access) {
 }
 
 // keep confirms a path for as long as it holds, and no better one is to be had.
-func (m *Monitor) keep(ctx context.Context, f *finder, p Path) {
+func (m *Monitor) keep(ctx context.Context, f *finder, p Path) (udpIsBack bool) {
 	l := f.udp
 	if p.Conn != nil {
 		l = f.carried
 	}
 	for checks := 1; m.pause(ctx, p); checks++ {
 		began := time.Now()
-		confirmed, err := l.confirm(ctx, p, silenceLimit+3*p.RTT, checks%raiseEvery == 0)
+		confirmed, err := l.confirm(ctx, p, m.patience(p), checks%raiseEvery == 0)
 		home, _, heard := m.state()
 		switch {
 		case err == nil:
@@ -143,14 +150,25 @@ func (m *Monitor) keep(ctx context.Context, f *finder, p Path) {
 		case errors.Is(err, errSilent) && heard.Sub(began) > silenceLimit:
 			p.Checked = time.Now() // the call's own packets arrive, and fill a queue on the way
 		default:
-			return
+			return false
 		}
 		if m.report(p); p.Conn != nil {
 			if _, err := f.overUDP(ctx, home, lastChance+2*p.RTT, nil); err == nil {
-				return
+				return true
 			}
 		}
 	}
+	return false
+}
+
+// patience returns how long a check of a proven path may go unanswered.
+func (m *Monitor) patience(p Path) time.Duration {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if p.Conn != nil && !m.arriving && time.Since(m.heard) < busyInterval {
+		return stalledLimit + 3*p.RTT
+	}
+	return silenceLimit + 3*p.RTT
 }
 
 // pause waits until a path is due for a check, and reports whether it is still there to check.
