@@ -19,21 +19,21 @@ var carriedFrom = [2]netip.Addr{frame.Sender, netip.MustParseAddr("100::1")}
 // one more outlet, and one more source of packets.
 type carriers struct {
 	mu      sync.Mutex
-	outlets map[*carrier.Conn]*outlet
+	outlets map[carrier.Line]*outlet
 	// port is the tunnels'.
 	port atomic.Uint32
 }
 
 // carry returns the course to a translator over a carrier, and serves that from now
 // until it ends.
-func (t *table) carry(conn *carrier.Conn, from *side, port uint16, to netip.AddrPort) course {
+func (t *table) carry(conn carrier.Line, from *side, port uint16, to netip.AddrPort) course {
 	c := &t.carriers
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.port.Store(uint32(port))
 	if c.outlets[conn] == nil {
 		if c.outlets == nil {
-			c.outlets = map[*carrier.Conn]*outlet{}
+			c.outlets = map[carrier.Line]*outlet{}
 		}
 		c.outlets[conn] = &outlet{send: func(packets []packet.Packet) int { return sendCarried(conn, packets) }}
 		t.hire(&post{from: from, open: func() receiver { return t.receiveCarried(conn) }}, nil)
@@ -41,7 +41,7 @@ func (t *table) carry(conn *carrier.Conn, from *side, port uint16, to netip.Addr
 	return course{src: netip.AddrPortFrom(carriedFrom[version(to.Addr())], port), dst: to, out: c.outlets[conn], mtu: ethernetMTU}
 }
 
-func sendCarried(conn *carrier.Conn, packets []packet.Packet) (failed int) {
+func sendCarried(conn carrier.Line, packets []packet.Packet) (failed int) {
 	var v packet.View
 	for _, p := range packets {
 		if v.Parse(p) != packet.None || !conn.Send(carrier.Datagram{Translator: v.Flow.Dst.Addr(), Payload: v.Payload()}) {
@@ -52,7 +52,7 @@ func sendCarried(conn *carrier.Conn, packets []packet.Packet) (failed int) {
 }
 
 // receiveCarried gives each datagram of a carrier the headers that it would have had.
-func (t *table) receiveCarried(conn *carrier.Conn) receiver {
+func (t *table) receiveCarried(conn carrier.Line) receiver {
 	const largestBatch = 64
 	var batch []packet.Packet
 	add := func(d carrier.Datagram) {

@@ -122,7 +122,7 @@ func TestTunnelMovesToACarrierAndBack(t *testing.T) {
 		})
 		l.advance(jobs...)
 		l.nft(l.home, `table inet hotel { chain in { type filter hook forward priority 0; iifname link1 meta l4proto udp drop; oifname link1 meta l4proto udp drop; }; }`)
-		for _, through := range []*carrier.Conn{conn, nil} {
+		for _, through := range []carrier.Line{conn, nil} {
 			a.editTunnels(func(t *Tunnel) { t.Carrier = through })
 			if through == nil {
 				l.home.Run("nft delete table inet hotel")
@@ -143,8 +143,8 @@ func TestAQuietDeviceFollowsItsNAT(t *testing.T) {
 	l := newLab(t, GatewayConfig{Datapath: DatapathTUN})
 	natAs := func(outer string) {
 		l.nft(l.home, `table ip nat; delete table ip nat; table ip nat {
-			chain in { type filter hook prerouting priority -300; iifname link1 udp dport 3478 ip saddr set ` + outer + `; }
-			chain out { type filter hook postrouting priority 0; ip daddr ` + outer + ` ip daddr set 10.77.1.2; }
+			chain in { type filter hook prerouting priority -300; iifname link1 udp dport 3478 ip saddr set `+outer+`; }
+			chain out { type filter hook postrouting priority 0; ip daddr `+outer+` ip daddr set 10.77.1.2; }
 		}`)
 	}
 	l.home.Run("ip route add 198.51.100.0/24 via 10.77.1.2")

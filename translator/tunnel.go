@@ -47,7 +47,7 @@ type Tunnel struct {
 	// carries. Both ends fragment what does not fit.
 	PathMTU int `json:"-"`
 	// Carrier, unless nil, takes that way's datagrams in place of its link.
-	Carrier *carrier.Conn `json:"-"`
+	Carrier carrier.Line `json:"-"`
 	// Local is filled in by Apply: where the tunnel receives, by IPv4 and IPv6.
 	// A Gateway keeps the pool addresses that it is given here.
 	// A Device's are unspecified addresses, with a port that serves every link.

@@ -9,6 +9,14 @@ import (
 	"github.com/trimplus/trimplus/internal/probe"
 )
 
+// Line is what a translator needs of a Conn.
+type Line interface {
+	Send(Datagram) bool
+	Datagrams() <-chan Datagram
+	Overflows() uint64
+	Done() <-chan struct{}
+}
+
 // Conn is a device's end of a carrier. It is safe for concurrent use.
 type Conn struct {
 	ctx       context.Context

@@ -33,7 +33,9 @@ func (s *statics) save(link netlink.Link) {
 		return r.Protocol != unix.RTPROT_BOOT && r.Protocol != unix.RTPROT_STATIC || !onlyThrough(r, link.Attrs().Index)
 	})
 	// A gateway must have a route before a route can name it.
-	slices.SortStableFunc(routes, func(x, y netlink.Route) int { return cmp.Compare(len(x.Gw)+len(x.MultiPath), len(y.Gw)+len(y.MultiPath)) })
+	slices.SortStableFunc(routes, func(x, y netlink.Route) int {
+		return cmp.Compare(len(x.Gw)+len(x.MultiPath), len(y.Gw)+len(y.MultiPath))
+	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.links == nil {

@@ -37,7 +37,7 @@ func (c *call) tunnel(i int, s *stream) translator.Tunnel {
 type tunnelWay struct {
 	translator.Way
 	size    int
-	carrier *carrier.Conn
+	carrier carrier.Line
 }
 
 // way returns that of a stream's packets, and whether they lead its transfer by
@@ -63,7 +63,8 @@ func (c *call) through(s *stream, acc *access) tunnelWay {
 	if c.route != control.Anchored || s.tunnel.Key == "" {
 		return w
 	}
-	if w.size, w.carrier = acc.passage.size(), acc.passage.path.Conn; w.carrier != nil {
+	if w.size = acc.passage.size(); acc.passage.path.Conn != nil {
+		w.carrier = acc.passage.path.Conn
 		w.Remote = farEnd(s.tunnel, acc.passage.path.Translator.Addr(), func(remote netip.Addr) netip.Addr { return remote })
 	}
 	return w
