@@ -49,7 +49,7 @@ boot() {
 		-append 'root=/dev/vda rw console=ttyS0 quiet net.ifnames=0 mitigations=off' \
 		-serial "file:$logs/$kernel-console.log" -monitor unix:/run/monitor,server,nowait &
 	qemu=$!
-	await 400 guest nmcli general
+	await 900 guest nmcli general
 	guest nmcli connection add type ethernet con-name cable ifname eth0 ipv6.method ignore \
 		ip4 203.0.113.10/24 gw4 203.0.113.1 ipv4.route-metric 700 ipv4.dns 10.77.2.2
 	guest nmcli connection up cable
