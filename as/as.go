@@ -171,5 +171,10 @@ func guide(f *settings.File, env *call.Env) *paths.Guide {
 	for _, r := range f.AllRealms() {
 		g.Realms = append(g.Realms, paths.Realm{Listen: r.Listen, Pool: config.Prefixes(r.Pool)})
 	}
+	for _, r := range f.Translator.Remotes {
+		if r.BehindItsNAT() {
+			g.Distant = append(g.Distant, r.Name)
+		}
+	}
 	return g
 }

@@ -39,6 +39,8 @@ type Guide struct {
 	Realms     []Realm
 	Pool       pool.Pool
 	Advertised *advertise.Map
+	// Distant names the remote translators that the server itself reaches through their NATs.
+	Distant []string
 
 	relay carrier.Relay
 }
@@ -94,15 +96,24 @@ func (r Realm) relays() []sipstack.Endpoint {
 	return streams
 }
 
-// Carry implements sipstack.Options.Carry. A carrier reaches only its own realm's pool.
+// Carry implements sipstack.Options.Carry.
 func (g *Guide) Carry(conn net.Conn, in *bufio.Reader, f sipstack.Flow) {
-	g.relay.Serve(conn, in, func(known netip.Addr) (netip.AddrPort, bool) {
-		to := g.Advertised.Pooled(known)
-		ours := g.Realms[f.Realm].holds(to)
-		if !g.Pool.Private() && !g.Advertised.Local(to) {
-			to = known // a translator on another network is behind its own NAT for us too
-		}
-		return netip.AddrPortFrom(to, probe.TunnelPort), ours
+	g.relay.Serve(conn, in, func(known netip.Addr) (netip.AddrPort, bool) { return g.locate(f.Realm, known) })
+}
+
+// locate is carrier.Locate for one realm, whose pool is all that its carriers reach. It gives
+// a translator's own address where it can, since many routers do not hairpin.
+func (g *Guide) locate(realm uint8, known netip.Addr) (tunnel netip.AddrPort, ours bool) {
+	to := g.Advertised.Pooled(known)
+	if ours = g.Realms[realm].holds(to); g.distant(known) {
+		to = known
+	}
+	return netip.AddrPortFrom(to, probe.TunnelPort), ours
+}
+
+func (g *Guide) distant(public netip.Addr) bool {
+	return slices.ContainsFunc(g.Distant, func(name string) bool {
+		return slices.ContainsFunc(g.Advertised.Pairs(name), func(p advertise.Pair) bool { return p.Public == public })
 	})
 }
 

@@ -2,8 +2,10 @@ package settings
 
 import (
 	"fmt"
+	"net"
 	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/trimplus/trimplus/internal/config"
@@ -22,6 +24,12 @@ type Remote struct {
 	Name      string         `toml:"name"`
 	Address   remote.Address `toml:"address"`
 	Advertise []Public       `toml:"advertise"`
+}
+
+// BehindItsNAT reports whether the server, too, reaches the translator where it is advertised.
+func (r Remote) BehindItsNAT() bool {
+	host, _, _ := net.SplitHostPort(r.Address.String()) // a Unix socket has none that could match
+	return slices.ContainsFunc(r.Advertise, func(p Public) bool { return strings.EqualFold(p.String(), host) })
 }
 
 // Identity returns the certificates for Ix, or nil if none is set.

@@ -67,6 +67,8 @@ func Examine(ctx context.Context, path string, file *settings.File) []exam.Findi
 
 func (e *checkup) agent(s control.Status) {
 	switch {
+	case s.Problem != "" && s.Registered:
+		e.Note("agent", exam.Problem, "see the links below", "%s", s.Problem)
 	case s.Problem != "":
 		e.Note("agent", exam.Problem, "see the links below; if a server answers, check identity and password", "%s", s.Problem)
 	case s.Link == "":
