@@ -1,12 +1,16 @@
 package testbed
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"os/exec"
 	"regexp"
+	"syscall"
 	"testing"
 
+	"github.com/trimplus/trimplus/internal/nstest"
 	"github.com/trimplus/trimplus/testbed/internal/network"
 	"github.com/trimplus/trimplus/testbed/internal/roaming"
 	"github.com/trimplus/trimplus/ue"
@@ -103,5 +107,26 @@ func (v *traveller) shell(h *network.Host, line string) {
 	v.must(err)
 	if _, code := p.Exit(); code != 0 {
 		v.Fatal(p.Stderr())
+	}
+}
+
+func TestTCPTakesTheTunnelWhereOnlyThatPasses(t *testing.T) {
+	v := newTraveller(t, network.Plan{Name: "wlan0", IPv4: true})
+	v.routePool()
+	v.shell(v.home.Host, "nft add table inet f \\; add chain inet f forward '{ type filter hook forward priority 0; ip saddr 10.77.3.1 meta l4proto tcp drop; }'")
+	v.start(`["udp:10.77.1.1"]`)
+	bob := v.startAgent(v.far.Host, "bob", `["udp:10.77.1.1"]`+"\naccept = {callers = ['*'], tcp = [22]}")
+	v.await(v.agent, "wlan0")
+	v.await(bob, "eth0")
+	call, err := v.agent.Connect(t.Context(), ue.Connect{URI: "bob", TCP: []uint16{22}})
+	v.must(err)
+	ctx, cancel := context.WithTimeout(t.Context(), nstest.Patience)
+	defer cancel()
+	// Nothing listens, so Bob's refusal is the answer.
+	if _, err := v.links[0].Host.Dial(ctx, "tcp", netip.AddrPortFrom(call.Address, 22).String()); !errors.Is(err, syscall.ECONNREFUSED) {
+		t.Errorf("got %v\n%s", err, v.agent.Stderr())
+	}
+	if s, _ := v.agent.Status(t.Context()); s.Links[0].Path == nil || s.Links[0].Path.Obstacle != "a filter on ports" {
+		t.Errorf("got %+v", s.Links[0].Path)
 	}
 }

@@ -24,7 +24,7 @@ const (
 	travelServer = `domain = "home.test"
 state = "state"
 sip = {listen = ["udp:10.77.1.1:5060", "tcp:10.77.1.1:80", "tls:10.77.1.1:443"], certificate = "%[1]s.pem", key = "%[1]s.key"}
-translator.pool = ["192.0.2.0/28"]
+translator = {pool = ["192.0.2.0/28"], datapath = "tun"}
 subscriber = [{user = "alice", password = "secret", mobility = true}, {user = "bob", password = "secret"}]
 `
 	travelAgent = `identity = "sip:%[1]s@home.test"

@@ -34,7 +34,7 @@ func (e *Exam) pool(p netip.Prefix, ports [2]uint16, routes []Route) {
 		return
 	}
 	taken := slices.IndexFunc(routes, func(r Route) bool {
-		return r.To.Overlaps(p) && r.To.Bits() >= p.Bits() && !(r.To.IsSingleIP() && slices.Contains(own, r.To.Addr()))
+		return r.To.Overlaps(p) && r.To.Bits() >= p.Bits() && (!r.To.IsSingleIP() || !slices.Contains(own, r.To.Addr()))
 	})
 	router := slices.IndexFunc(routes, func(r Route) bool { return p.Contains(r.via) })
 	around := slices.IndexFunc(routes, func(r Route) bool { return r.To.Overlaps(p) && r.OnLink && r.To.Bits() > 0 })

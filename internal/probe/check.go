@@ -13,14 +13,15 @@ const (
 	// OtherPort is where the replies to a filter test come from.
 	OtherPort = TunnelPort + 1
 
-	// A server names the places to check in the SIP field PathField, if a REGISTER or an
-	// OPTIONS lists PathTag as Supported.
+	// PathField is the SIP field in which a server names the places to check.
 	PathField = "Trim-Path"
-	PathTag   = "trim-path"
+	// PathTag, as Supported in a REGISTER or an OPTIONS, asks for that field.
+	PathTag = "trim-path"
 
 	// attrCheck has one byte of flags. The rest of it is padding.
-	attrCheck     stun.AttrType = 0xc7a2
-	flagOtherPort               = 0x01
+	attrCheck stun.AttrType = 0xc7a2
+
+	flagOtherPort = 0x01
 
 	// SmallestCheck has room for the reply to an IPv6 address.
 	SmallestCheck = 52

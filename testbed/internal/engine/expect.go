@@ -77,7 +77,7 @@ func (e *expectation) look(ctx context.Context) error {
 		return fmt.Errorf("it has proven no media path there. %s", s.Links[i].Problem)
 	}
 	e.seen = fmt.Sprintf("a path of %d bytes over %s", path.Size, path.Carrier)
-	if e.Carrier != "" && string(path.Carrier) != string(e.Carrier) || e.MaxSize != 0 && path.Size > e.MaxSize {
+	if e.Carrier != "" && path.Carrier != string(e.Carrier) || e.MaxSize != 0 && path.Size > e.MaxSize {
 		return fmt.Errorf("it has %s", e.seen)
 	}
 	return nil

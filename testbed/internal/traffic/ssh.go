@@ -86,7 +86,7 @@ func (s *ssh) chooseIdentity() error {
 	}
 	uid, _ := strconv.Atoi(account.Uid) // on Linux they are numbers
 	gid, _ := strconv.Atoi(account.Gid)
-	if os.Chown(s.dir, uid, gid) != nil {
+	if mayBecome := os.Chown(s.dir, uid, gid) == nil; !mayBecome {
 		s.identity = syscall.SysProcAttr{
 			Cloneflags:  syscall.CLONE_NEWUSER,
 			UidMappings: []syscall.SysProcIDMap{{ContainerID: uid, HostID: os.Geteuid(), Size: 1}},

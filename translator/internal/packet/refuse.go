@@ -64,7 +64,8 @@ func (e *Engine) Unreachable(v *View, now time.Time, out *Output) {
 // has no IPv6 extension header. It is quick for other packets.
 func EchoTarget(p Packet) (_ netip.Addr, ok bool) {
 	b := p.Bytes()
-	if len(b) < ipv4Len+icmpLen || !(b[0]>>4 == 4 && Proto(b[9]) == ICMP || b[0]>>4 == 6 && Proto(b[6]) == ICMPv6) {
+	isICMP := len(b) >= ipv4Len+icmpLen && (b[0]>>4 == 4 && Proto(b[9]) == ICMP || b[0]>>4 == 6 && Proto(b[6]) == ICMPv6)
+	if !isICMP {
 		return netip.Addr{}, false
 	}
 	var ip received

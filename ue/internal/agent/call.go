@@ -94,6 +94,7 @@ type stream struct {
 	tunnel trimsdp.Tunnel
 	ahead  *access
 	claim  claim
+	trial  trial
 	// unsure says that the server may have taken a transfer that we gave up.
 	unsure bool
 	// reroute says that it needs a transfer though it stays on its access: its dialog runs

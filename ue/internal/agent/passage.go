@@ -19,6 +19,8 @@ type passage struct {
 	monitor *mediapath.Monitor
 	home    mediapath.Home
 	path    mediapath.Path
+	// restricted says that the network has been seen to filter ports, which it may still do.
+	restricted bool
 }
 
 // knownSince reports whether there is a result from a time on, or never will be one.
@@ -98,6 +100,8 @@ func (a *Agent) stopWatching(acc *access) {
 
 func (a *Agent) pathChecked(acc *access, path mediapath.Path) {
 	was := acc.passage.path
+	acc.passage.restricted = acc.passage.restricted || path.Conn != nil
+	path.Restricted = acc.passage.restricted && path.Works()
 	acc.passage.path, a.link(acc.link).path = path, path
 	switch {
 	case path.Err != nil && was.Err == nil:

@@ -50,6 +50,7 @@ func (a *Agent) watchSilence() {
 			if m := on.passage.monitor; m != nil {
 				m.Traffic(last.out > before.out, last.in > before.in)
 			}
+			a.tryPureStreams(on)
 			l := a.link(on.link)
 			l.silent = l.silent && last.in <= before.in
 			silent = l.silent

@@ -49,6 +49,8 @@ func judge(p mediapath.Path, signalling sipstack.Transport) (verdict exam.Verdic
 			fmt.Sprintf("%s, through %v, as UDP is blocked", detail, p.Relay)
 	case p.Tunnel():
 		detail += ", in a tunnel because of " + p.Obstacle()
+	default:
+		detail += "; pure translation also needs translator.ports, which a check cannot try"
 	}
 	return exam.OK, "", detail
 }

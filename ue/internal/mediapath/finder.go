@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/trimplus/trimplus/internal/carrier"
@@ -175,7 +176,12 @@ func (f *finder) throughRelay(ctx context.Context, l *line, relay sipstack.Endpo
 	l.send = func(to netip.AddrPort, data []byte) {
 		conn.Send(carrier.Datagram{Translator: to.Addr(), Payload: data})
 	}
-	translators := home.Translators[:min(len(home.Translators), maxChoices)]
+	// A relay reaches all, but a diagnosis should name one that UDP has failed to reach.
+	translators := slices.DeleteFunc(slices.Clone(home.Translators), func(t netip.AddrPort) bool { return t.Addr().Is4() != f.Local.Is4() })
+	if len(translators) == 0 {
+		translators = home.Translators
+	}
+	translators = translators[:min(len(translators), maxChoices)]
 	p, err := l.survey(ctx, Path{Carrier: relay.Transport, Conn: conn, Relay: relay}, translators, dialLimit, nil)
 	if err == nil {
 		return p

@@ -75,13 +75,16 @@ type Path struct {
 	NAT   bool
 	// Filtered says that only replies are let in, as by a stateful firewall.
 	Filtered bool
+	// Restricted says that ports other than the tunnel's may be blocked. No check shows that,
+	// so it is for the caller to set.
+	Restricted bool
 }
 
 // Works reports whether media is known to pass.
 func (p Path) Works() bool { return p.Size > 0 }
 
 // Open reports whether the network passes all packets both ways, as they are.
-func (p Path) Open() bool { return p.Carrier == sipstack.UDP && !p.NAT && !p.Filtered }
+func (p Path) Open() bool { return p.Carrier == sipstack.UDP && !p.NAT && !p.Filtered && !p.Restricted }
 
 // Tunnel reports whether media passes only in frames.
 func (p Path) Tunnel() bool { return p.Works() && (!p.Open() || p.Size < FullSize) }
@@ -97,6 +100,8 @@ func (p Path) Obstacle() string {
 		return "a NAT"
 	case p.Filtered:
 		return "a stateful firewall"
+	case p.Restricted:
+		return "a filter on ports"
 	}
 	return "a narrow hop"
 }
