@@ -15,7 +15,7 @@ const (
 
 	// PathField is the SIP field in which a server names the places to check.
 	PathField = "Trim-Path"
-	// PathTag, as Supported in a REGISTER or an OPTIONS, asks for that field.
+	// PathTag asks for that field, when a REGISTER or an OPTIONS lists it as Supported.
 	PathTag = "trim-path"
 
 	// attrCheck has one byte of flags. The rest of it is padding.
