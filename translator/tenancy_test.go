@@ -371,6 +371,15 @@ func TestConnectionsOnOwnAddressOutliveAKill(t *testing.T) {
 			l.check(err)
 		}
 		l.check(l.gateway.Close()) // with calls in force
+		// A child that another test is starting has our files for a moment.
+		l.await("the TUN device to be let go", func() (idle bool) {
+			l.home.Do(func() error {
+				all, err := leftovers()
+				idle = len(all) == 1 && !all[0].InUse
+				return err
+			})
+			return idle
+		})
 		l.home.Do(func() error {
 			removed, err := Remove()
 			if len(removed) != 1 {
