@@ -159,3 +159,16 @@ func TestOtherCallsDoNotWait(t *testing.T) {
 		})
 	}
 }
+
+func TestHangingUpWithNoAnswerToATransferEndsTheCall(t *testing.T) {
+	simulate(t, "", func(l *lab) {
+		s := l.dataCall()
+		moved := l.phone(alice, cell)
+		moved.Send("INVITE", bob, asAgent(moved), s.caller.Replaces(), sdp(cell, sshClient)).Expect(200)
+		s.caller.Send("BYE").Expect(200)
+		if r := answerPings(l.bob, time.Minute); r == nil || r.Reply(200).Method() != "BYE" {
+			l.Fatalf("Bob wants BYE, got %v", r)
+		}
+		moved.Expect("BYE").Reply(200)
+	})
+}

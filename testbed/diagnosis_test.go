@@ -90,7 +90,7 @@ func TestACallFailsWithTheCauseAtEitherEnd(t *testing.T) {
 func TestSignallingCrossesAHopThatDoesNotFragment(t *testing.T) {
 	v := newTraveller(t, wifiAt(network.Policy{}))
 	v.routePool()
-	v.shell(v.links[0].Host, "nft add table inet f \\; add chain inet f out '{ type filter hook output priority 0; meta l4proto udp meta length > 1280 drop; }'")
+	v.shell(v.home.Host, "nft add table inet f \\; add chain inet f in '{ type filter hook prerouting priority 0; ip saddr != 10.77.2.1 iifname eth0 udp length > 1260 drop; }'")
 	ports := []uint16{1, 2, 3, 4, 5, 6} // enough for an INVITE of more than 1280 bytes
 	v.start(travelServers)
 	bob := v.startAgent(v.far.Host, "bob", travelServers+"\naccept = {callers = ['*'], tcp = [1, 2, 3, 4, 5, 6]}")

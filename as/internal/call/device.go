@@ -115,5 +115,7 @@ func (c *Call) dialogDenied(l *leg) {
 		for _, old := range m.before {
 			c.askDevice(old)
 		}
+	case l.offline() && m.abandoned():
+		c.undoMove(l.party)
 	}
 }

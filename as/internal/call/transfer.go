@@ -223,7 +223,7 @@ func (c *Call) finishMove(p *party, acked bool) {
 		p.move, c.unsettled = nil, true
 		p.trusted = p.trusted || m.byCore && len(p.legs) == 1
 		c.recordAck(p)
-	case c.waitsFor(m.to):
+	case c.waitsFor(m.to) && !m.abandoned():
 		// Only the ACK may be lost, so both dialogs stay until she says which she has.
 		c.goOffline(m.to)
 	default:
@@ -235,6 +235,10 @@ func (c *Call) finishMove(p *party, acked bool) {
 func (m *move) irreversible() bool {
 	return slices.ContainsFunc(m.before, func(l *leg) bool { return l.closed })
 }
+
+// abandoned reports whether the party herself has ended such a dialog, as she does when she
+// hangs up with no answer to her transfer. A core ends it as a matter of course.
+func (m *move) abandoned() bool { return m.irreversible() && !m.byCore }
 
 func (c *Call) undoMove(p *party) {
 	m := p.move
