@@ -29,12 +29,16 @@ type scout struct {
 	stop context.CancelFunc
 }
 
-// forgetPath is for a link that may be on another network now.
+// forgetPath is for a link that may be on another network now. If it has worked and is still
+// up, it keeps its rank until the new check is back, so that a new address alone does not
+// send the calls to a worse link.
 func (l *link) forgetPath() {
 	if l.scout != nil && l.scout.stop != nil {
 		l.scout.stop()
 	}
-	l.scout, l.path = nil, mediapath.Path{}
+	if l.scout = nil; !l.addr.IsValid() || !l.path.Works() {
+		l.path = mediapath.Path{}
+	}
 }
 
 // scoutLinks runs after every event.
@@ -52,11 +56,11 @@ func (a *Agent) scoutLinks() {
 		}
 		var ctx context.Context
 		ctx, s.stop = context.WithCancel(a.ctx)
-		access, home := mediapath.From(a.file, l.ways[0], l.nat64), a.home
+		access, home, start := mediapath.From(a.file, l.ways[0], l.nat64), a.home, time.Now()
 		a.workers.Go(func() {
 			path := mediapath.Find(ctx, access, home)
 			a.loop.Post(func() {
-				if s.stop(); l.scout == s && l.path.Checked.IsZero() {
+				if s.stop(); l.scout == s && l.path.Checked.Before(start) {
 					l.path = path
 				}
 				s.stop = nil
